@@ -75,7 +75,7 @@ def repeat(address, batch, parameters, times):
 
 def seconds_per_evaluation(operator):
     """Of the integrand alone, on full batches in the first-level cache, at slopes below 1."""
-    compiled, batch = operator._integrand(2, 1e-5, 0), new_record(integrand.BATCH)
+    compiled, batch = operator.integrand(2, 1e-5, 0), new_record(integrand.BATCH)
     batch.r2[:] = np.random.default_rng(0).uniform(0.01, 4, len(batch.r2))
     batch.rise[:] = np.sqrt(batch.r2) / 2
     arguments = compiled.address, batch, compiled.parameter_addresses()[0, 0], 20_000

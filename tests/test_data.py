@@ -8,8 +8,8 @@ from mpi4py import MPI
 from dolfinx import fem, mesh  # isort: skip
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.domain.expressions import as_function
-from dolfinx_nonlocal.domain.load import load_vector
+from dolfinx_nonlocal.data.expressions import as_function
+from dolfinx_nonlocal.data.load import load_vector
 
 COMM = MPI.COMM_WORLD
 TOL = 1e-5
@@ -34,7 +34,7 @@ def test_numbers_of_every_kind_load_omega_alone(dim):
     domain = box(dim, 2, omega=lambda x: x[0] > 0)
     expected = load_vector(domain, 1.0, TOL)
     assert expected.sum() == pytest.approx(2 ** (dim - 1))
-    assert not expected[domain._geometry.points[:, 0] < -0.5].any()
+    assert not expected[domain.geometry.points[:, 0] < -0.5].any()
     numbers = [1, True, np.float32(1), np.bool_(True), np.array(1), fem.Constant(domain.mesh, 1.0)]
     functions = [lambda x: 1, lambda x: x[0] > -5, lambda x: np.ones((1, x.shape[1]), int)]
     for f in [*numbers, *functions, ufl.as_ufl(1)]:
@@ -87,7 +87,7 @@ def test_rough_loads_meet_the_tolerance(dim, cells, f, integral, first_moment):
     domain = box(dim, cells)
     load = load_vector(domain, f, TOL)
     assert load.sum() == pytest.approx(integral, abs=2 * TOL)
-    assert load @ domain._geometry.points[:, 0] == pytest.approx(first_moment, abs=2 * TOL)
+    assert load @ domain.geometry.points[:, 0] == pytest.approx(first_moment, abs=2 * TOL)
 
 
 def test_a_load_that_cannot_be_resolved_gets_a_warning():

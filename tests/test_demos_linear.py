@@ -60,7 +60,7 @@ def test_bpx_does_not_depend_on_the_partition(graded):
         problem = nl.NonlocalProblem(
             nl.FractionalLaplacian(0.9), domain, f=1, preconditioner="bpx", petsc_options=options
         )
-        values = domain._gather(problem.solve())
+        values = domain.numbering.gather(problem.solve())
         return problem.history[0].linear_iterations, values
 
     count, values = steps(MPI.COMM_WORLD)

@@ -35,7 +35,9 @@ def test_approaches_the_galerkin_solution_of_the_exact_matrix(s):
     gaps = []
     for cells in (32, 128):
         domain = nl.meshes.interval(COMM, -1, 1, h=2 / cells)
-        values = domain._gather(nl.dunford_taylor(nl.FractionalLaplacian(s), domain, f=1, tol=1e-6))
+        values = domain.numbering.gather(
+            nl.dunford_taylor(nl.FractionalLaplacian(s), domain, f=1, tol=1e-6)
+        )
         stencil = nl.exact.uniform_stencil(s, 2 / cells, cells - 1)
         galerkin = solve_toeplitz(stencil, np.full(cells - 1, 2 / cells))
         gaps.append(np.linalg.norm(values[1:-1] - galerkin) / np.linalg.norm(galerkin))
@@ -62,7 +64,7 @@ def test_error_has_order_one_half_on_the_ball():
     domains = [nl.meshes.ball(COMM, 1, h=h) for h in (0.3, 0.2)]
     operator = nl.FractionalLaplacian(0.5)
     coarse, fine = (deficit(nl.dunford_taylor(operator, d, f=1, tol=1e-3), d, 0.5) for d in domains)
-    cells = [len(domain._geometry.cells) for domain in domains]
+    cells = [len(domain.geometry.cells) for domain in domains]
     order = np.log(coarse / fine) / 2 / np.log(np.cbrt(cells[1] / cells[0]))
     assert order == pytest.approx(0.5, abs=0.1)
 
@@ -79,7 +81,7 @@ def test_error_has_order_one_half_on_the_ball():
 def test_partition_does_not_matter(make):
     def solve(domain):
         u = nl.dunford_taylor(nl.FractionalLaplacian(0.6), domain, f=lambda x: 2 + x[0], tol=1e-2)
-        return domain._gather(u)
+        return domain.numbering.gather(u)
 
     together, alone = solve(make(COMM)), solve(make(MPI.COMM_SELF))
     assert together.max() > 0.1
@@ -90,10 +92,10 @@ def test_scaling_and_a_collar_leave_the_answer_alone():
     operator = nl.FractionalLaplacian(0.3)
     plain = nl.meshes.interval(COMM, -1, 1, h=1 / 8)
     tiny = nl.meshes.interval(COMM, -1e-6, 1e-6, h=1e-6 / 8, collar=1e-5, collar_growth=0.5)
-    expected = plain._gather(nl.dunford_taylor(operator, plain, f=1))
-    scaled = tiny._gather(nl.dunford_taylor(operator, tiny, f=1e-6**-0.6))
-    assert scaled[tiny._geometry.touches_omega] == pytest.approx(expected, rel=1e-6)
-    assert not scaled[~tiny._geometry.touches_omega].any()
+    expected = plain.numbering.gather(nl.dunford_taylor(operator, plain, f=1))
+    scaled = tiny.numbering.gather(nl.dunford_taylor(operator, tiny, f=1e-6**-0.6))
+    assert scaled[tiny.geometry.touches_omega] == pytest.approx(expected, rel=1e-6)
+    assert not scaled[~tiny.geometry.touches_omega].any()
 
 
 def test_tolerance_is_met():

@@ -14,8 +14,8 @@ from scipy.integrate import dblquad, quad
 from dolfinx import fem  # isort: skip
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.domain.complement import complement_of
-from dolfinx_nonlocal.domain.exterior import continuation, exterior_data
+from dolfinx_nonlocal.data.exterior.complement import complement_of
+from dolfinx_nonlocal.data.exterior.reading import continuation, exterior_data
 from dolfinx_nonlocal.quadrature.rules import simplex_rule
 
 COMM = MPI.COMM_WORLD
@@ -58,7 +58,7 @@ def pull_on_origin(data, dim, s):
 
 
 def solution(operator, domain, g):
-    return domain._gather(nl.NonlocalProblem(operator, domain, g=g).solve())
+    return domain.numbering.gather(nl.NonlocalProblem(operator, domain, g=g).solve())
 
 
 @pytest.mark.parametrize("collar", [0, 0.2])
@@ -68,8 +68,8 @@ def test_data_for_the_true_circle_hold_on_the_polygon(shape, collar):
         return np.select([radius(x) >= 1, radius(x) < 0.5], [0.7, -2], np.nan)
 
     domain = meshed(shape, collar)
-    geometry, data = domain._geometry, read(domain, g)
-    expected = np.where(radius(geometry.points.T) > 0.75, 0.7, -2) * ~geometry.is_free
+    geometry, data = domain.geometry, read(domain, g)
+    expected = np.where(radius(geometry.points.T) > 0.75, 0.7, -2) * ~geometry.is_interior
     np.testing.assert_array_equal(data.vertex_values, expected)
     np.testing.assert_array_equal(data.facet_values, expected[geometry.boundary.facets[:, 0]])
     assert not len(data.weights)
@@ -78,8 +78,8 @@ def test_data_for_the_true_circle_hold_on_the_polygon(shape, collar):
 @pytest.mark.parametrize("shape", ["interval", "refined disk", "l_shape", "ball"])
 def test_a_collar_as_wide_as_the_horizon_reproduces_planes(shape):
     domain = meshed(shape, 0.2)
-    geometry, data = domain._geometry, read(domain, plane, horizon=0.2)
-    expected = plane(geometry.points.T) * ~geometry.is_free
+    geometry, data = domain.geometry, read(domain, plane, horizon=0.2)
+    expected = plane(geometry.points.T) * ~geometry.is_interior
     np.testing.assert_allclose(data.vertex_values, expected, atol=1e-11)
     assert np.isnan(data.facet_values).all()
     with pytest.raises(ValueError, match=r"collar as wide as the horizon, 0\.9"):
@@ -88,7 +88,7 @@ def test_a_collar_as_wide_as_the_horizon_reproduces_planes(shape):
 
 def test_nodal_values_are_projections_on_the_collar_alone():
     domain = nl.meshes.interval(COMM, -1, 1, h=1 / 4, collar=0.5)
-    x, values = domain._geometry.points[:, 0], read(domain, lambda x: x[0] ** 2, horizon=0.5)
+    x, values = domain.geometry.points[:, 0], read(domain, lambda x: x[0] ** 2, horizon=0.5)
     # The best line for x² on an interval of length L is L²/6 low at the ends, L²/12 high midway.
     assert values.vertex_values[x == 1] == pytest.approx(1 - 0.25**2 / 6)
     assert values.vertex_values[x == 1.25] == pytest.approx(1.25**2 + 0.5**2 / 12)
@@ -102,7 +102,7 @@ def test_a_jump_across_the_collar_does_not_overshoot():
 def test_the_constant_beyond_a_collar_may_differ_from_its_values():
     domain = meshed("interval", 0.25)
     data = read(domain, lambda x: np.where(np.abs(x[0]) < 1.25, 5, np.sign(x[0])))
-    assert set(data.vertex_values[~domain._geometry.is_free]) == {5}
+    assert set(data.vertex_values[~domain.geometry.is_interior]) == {5}
     assert sorted(data.facet_values) == [-1, 1]
 
 
@@ -144,7 +144,7 @@ def test_a_small_far_box_is_found_and_integrated():
 
 def test_only_the_piece_that_varies_is_sampled():
     domain = meshed("annulus", 0.2)
-    geometry, data = domain._geometry, read(domain, lambda x: np.where(radius(x) < 0.7, x[0], 2))
+    geometry, data = domain.geometry, read(domain, lambda x: np.where(radius(x) < 0.7, x[0], 2))
     wall = geometry.pieces == 1
     assert np.isnan(data.facet_values[wall]).all()
     assert (data.facet_values[~wall] == 2).all()
@@ -161,7 +161,7 @@ def test_samples_in_three_dimensions_carry_the_pull_of_the_complement():
     domain = nl.meshes.add_collar(meshed("ball"), 0.4)
     data = read(domain, lambda x: 1 + x[0] / radius(x))
     # g is constant on rays, so the radial integral from each boundary point is elementary.
-    boundary, points = domain._geometry.boundary, domain._geometry.points
+    boundary, points = domain.geometry.boundary, domain.geometry.points
     nodes, weights = simplex_rule(3, 12)
     y = nodes.T @ points[boundary.facets]
     r, heights = np.linalg.norm(y, axis=2), np.vecdot(y[:, 0], boundary.normals)
@@ -188,7 +188,7 @@ def test_growth_is_judged_by_the_operator():
 
 def test_a_graph_takes_data_that_overflow():
     domain, operator = meshed("interval", 0.25), nl.MeanCurvature(0.05)
-    density = operator._integrand(1, TOL, 0.0).density
+    density = operator.integrand(1, TOL, 0.0).density
     data = exterior_data(domain, lambda x: np.cosh(x[0]), density=density, horizon=np.inf, tol=TOL)
 
     def flux(r):
@@ -214,9 +214,9 @@ def test_a_graph_takes_data_that_overflow():
 )
 def test_planes_come_back(shape, operator, slope):
     domain = meshed(shape, 0.2)
-    exact = slope * plane(domain._geometry.points.T)
+    exact = slope * plane(domain.geometry.points.T)
     u = solution(operator, domain, lambda x: slope * plane(x))
-    assert np.abs(u - exact).max() < TOL * np.ptp(exact[domain._geometry.touches_omega])
+    assert np.abs(u - exact).max() < TOL * np.ptp(exact[domain.geometry.touches_omega])
 
 
 def test_samples_and_the_exact_exterior_integral_agree():
@@ -261,7 +261,7 @@ def test_data_do_not_depend_on_the_partition():
 
 def test_functions_continue_by_their_boundary_values():
     domain = meshed("annulus")
-    geometry, u = domain._geometry, fem.Function(domain.V)
+    geometry, u = domain.geometry, fem.Function(domain.V)
     u.interpolate(lambda x: radius(x) ** 2)
     expected = np.where(geometry.pieces == 0, 1, 0.25)
     np.testing.assert_allclose(read(domain, u).facet_values, expected)
@@ -274,7 +274,7 @@ def test_functions_continue_by_their_boundary_values():
 
 def test_continuation_needs_constants_only_within_reach():
     domain = meshed("disk", 0.2)
-    values = plane(domain._geometry.points.T)
+    values = plane(domain.geometry.points.T)
     for horizon in 0, 0.2:
         assert np.isnan(continuation(domain, values, horizon=horizon).facet_values).all()
     for horizon, remedy in (0.5, "as wide as the horizon"), (math.inf, "as a function of x"):
@@ -285,7 +285,7 @@ def test_continuation_needs_constants_only_within_reach():
 @pytest.mark.parametrize("collar", [0, 0.2])
 def test_a_regional_operator_takes_the_boundary_values(collar):
     domain = meshed("disk", collar)
-    geometry = domain._geometry
+    geometry = domain.geometry
     data = read(domain, lambda x: np.where(radius(x) >= 1, x[0] ** 2, np.nan), horizon=0)
     rim = geometry.omega_boundary.facets
     np.testing.assert_allclose(data.vertex_values[rim], geometry.points[rim, 0] ** 2, atol=1e-8)

@@ -30,7 +30,7 @@ def parts(operator, domain, height=1.0, **keywords):
     u, rough = with_unknowns(domain, x), np.random.default_rng(0).normal(size=len(x))
     residual, jacobian = form.residual_and_jacobian(u)
     found = [form.energy(u), vector_of(domain, residual)]
-    matrices = [jacobian] + [form.frozen(u)] * (not operator._traits.linear)
+    matrices = [jacobian] + [form.frozen(u)] * (not operator.traits.linear)
     if form.storage == "hierarchical":
         assert len(form._assembler._plan.far) > 0
     return found + [product(domain, matrix, v) for matrix in matrices for v in (x, rough)]

@@ -14,7 +14,7 @@ import ufl
 from mpi4py import MPI
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.meshes.hdf5 import load_h5py
+from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
 from dolfinx_nonlocal.support import files
 
 COMM = MPI.COMM_WORLD
@@ -47,7 +47,7 @@ def line(comm=COMM):
 def assert_is_wave_on_cube(result):
     x = result.domain.V.tabulate_dof_coordinates().T
     np.testing.assert_allclose(result.u.x.array, wave(x), atol=1e-14)  # ghosts too
-    geometry = result.domain._geometry
+    geometry = result.domain.geometry
     midpoints = geometry.points[geometry.cells].mean(axis=1)
     np.testing.assert_array_equal(geometry.in_omega, midpoints[:, 0] > 0.25)
     assert geometry.volumes.sum() == pytest.approx(1)
@@ -88,7 +88,7 @@ def test_interrupted_solve_resumes_on_other_ranks(shared_path):
             raise InterruptedError
 
     whole = nl.NonlocalProblem(nl.MeanCurvature(0.25), line(), g=step)
-    expected = whole.domain._gather(whole.solve())
+    expected = whole.domain.numbering.gather(whole.solve())
     with pytest.raises(InterruptedError):
         nl.NonlocalProblem(whole.operator, whole.domain, g=step).solve(callback=save_then_stop)
 
@@ -96,7 +96,7 @@ def test_interrupted_solve_resumes_on_other_ranks(shared_path):
     assert len(result.history) == len(whole.history) - 2
     assert result.history[-1].energy == pytest.approx(whole.history[-3].energy)
     resumed = result.problem(g=step)
-    np.testing.assert_allclose(result.domain._gather(resumed.solve()), expected, atol=1e-4)
+    np.testing.assert_allclose(result.domain.numbering.gather(resumed.solve()), expected, atol=1e-4)
     assert len(resumed.history) < len(whole.history)
 
 
@@ -122,7 +122,9 @@ def test_operator_options_and_data_come_back(tmp_path, operator):
     assert {name: result.parameters[name] for name in options} == options
     loaded = result.problem()
     assert (loaded.operator, loaded.g, loaded.assembly_tol) == (operator, 2, 1e-4)
-    np.testing.assert_array_equal(loaded.domain._gather(loaded.f), domain._gather(problem.f))
+    np.testing.assert_array_equal(
+        loaded.domain.numbering.gather(loaded.f), domain.numbering.gather(problem.f)
+    )
 
 
 def test_code_is_not_stored_and_must_be_given_again(tmp_path):
@@ -201,7 +203,7 @@ def test_kill_during_a_save_leaves_the_previous_file_whole(tmp_path):
     script = f"""
 import os, signal, numpy
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.meshes.hdf5 import load_h5py
+from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
 from mpi4py import MPI
 
 def write_part_and_die(file, **arrays):

@@ -7,7 +7,15 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "dolfinx_nonlocal"
 LAYERS = [
-    *(["support"], ["simd"], ["operators"], ["quadrature"], ["kernels"], ["domain"], ["meshes"]),
+    *(
+        ["support"],
+        ["simd"],
+        ["operators"],
+        ["quadrature"],
+        ["kernels"],
+        ["domain"],
+        ["data", "meshes"],
+    ),
     *(["assembly"], ["solvers"], ["analysis", "exact"], ["plotting", "io"]),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

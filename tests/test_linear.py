@@ -122,7 +122,7 @@ def test_unsymmetric_local_term(storage):
 @pytest.mark.parametrize("storage", ["dense", "auto"])
 def test_nonlinear_local_term_balances_the_operator(operator, storage):
     domain = small_domain(1, h=1 / 50)
-    storage = "hierarchical" if storage == "auto" and not operator._traits.kinked else storage
+    storage = "hierarchical" if storage == "auto" and not operator.traits.kinked else storage
     u, v = dolfinx.fem.Function(domain.V), ufl.TestFunction(domain.V)
     F = (u**3 - 5) * v * ufl.dx
     nl.NonlocalProblem(operator, domain, u=u, F=F, storage=storage).solve()

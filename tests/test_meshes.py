@@ -12,7 +12,8 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from dolfinx_nonlocal import meshes
-from dolfinx_nonlocal.meshes import Circle, plane
+from dolfinx_nonlocal.meshes import Circle
+from dolfinx_nonlocal.meshes.generation import plane
 
 COMM = MPI.COMM_WORLD
 COMB = np.array([(0, 0), (3, 0), (3, 2), (2.2, 2), (2, 0.7), (1.1, 0.6), (1, 2), (0, 1.7)]) / 1.5
@@ -20,7 +21,7 @@ STEP_DATA = [[(-1, -1), (-1 / 8, -1), (-1 / 8, 1), (-1, 1), (-1, -1)], [(-1, 0),
 
 
 def corners(domain):
-    geometry = domain._geometry
+    geometry = domain.geometry
     return geometry.points[geometry.cells, : domain.dim]
 
 
@@ -34,27 +35,27 @@ def sizes(domain):
 
 
 def sizes_over_law(disk, h, grading):
-    inside = disk._geometry.in_omega
+    inside = disk.geometry.in_omega
     distance = 1 - np.linalg.norm(corners(disk)[inside].mean(axis=1), axis=1)
     law = np.maximum(h * distance ** (1 - 1 / grading), h**grading)
     return sizes(disk)[inside].mean(axis=1) / law
 
 
 def smallest_angle(domain):
-    sines = 2 * domain._geometry.volumes * sizes(domain).min(axis=1) / sizes(domain).prod(axis=1)
+    sines = 2 * domain.geometry.volumes * sizes(domain).min(axis=1) / sizes(domain).prod(axis=1)
     return np.degrees(np.arcsin(sines.min()))
 
 
 def measure(domain):
-    return domain._geometry.volumes[domain._geometry.in_omega].sum()
+    return domain.geometry.volumes[domain.geometry.in_omega].sum()
 
 
 def lines(domain, boundary):
-    return shapely.multilinestrings(domain._geometry.points[boundary.facets, :2])
+    return shapely.multilinestrings(domain.geometry.points[boundary.facets, :2])
 
 
 def collar_width(domain):
-    geometry = domain._geometry
+    geometry = domain.geometry
     return lines(domain, geometry.boundary).distance(lines(domain, geometry.omega_boundary))
 
 
@@ -68,21 +69,21 @@ def length_of_edges_on(domain, distance):
 @pytest.mark.parametrize("n", [1, 2, 7, 49, 100])
 @pytest.mark.parametrize("grading", [1, 2, 3.5])
 def test_interval_vertices(n, grading):
-    x = meshes.interval(COMM, -1, 1, h=2 / n, grading=grading)._geometry.points[:, 0]
+    x = meshes.interval(COMM, -1, 1, h=2 / n, grading=grading).geometry.points[:, 0]
     t = np.linspace(-1, 1, n + 1)
     assert x == pytest.approx(np.sign(t) * (1 - (1 - abs(t)) ** grading), rel=0, abs=1e-15)
 
 
 @pytest.mark.parametrize("n", [49, 2000])
 def test_quadratic_grading_is_exact_to_the_last_bit(n):
-    x = meshes.interval(COMM, -1, 1, h=2 / n, grading=2)._geometry.points[:, 0]
+    x = meshes.interval(COMM, -1, 1, h=2 / n, grading=2).geometry.points[:, 0]
     t = np.linspace(-1, 1, n + 1)
     assert np.array_equal(x, np.sign(t) * (1 - (1 - abs(t)) ** 2))
 
 
 @pytest.mark.parametrize("toward", [[0], [0, "boundary"]])
 def test_interval_graded_toward_a_point(toward):
-    x = meshes.interval(COMM, -1, 1, h=1 / 16, grading=2, grade_toward=toward)._geometry.points
+    x = meshes.interval(COMM, -1, 1, h=1 / 16, grading=2, grade_toward=toward).geometry.points
     steps, reach = np.diff(x[:, 0]), 1 / len(toward)
     assert x[16, 0] == 0
     assert steps[15:17] == pytest.approx(1 / 256 / reach)
@@ -92,7 +93,7 @@ def test_interval_graded_toward_a_point(toward):
 def test_interval_collar_and_fitted_points():
     marks = [-1.3, 0.123, 1.3, 2]
     domain = meshes.interval(COMM, -1, 1, h=1 / 16, grading=2, collar=1, fit=marks)
-    x = domain._geometry.points[:, 0]
+    x = domain.geometry.points[:, 0]
     steps = np.diff(x)
     assert set(marks) | {-2, -1, 1} <= set(x)
     assert (x[0], x[-1], measure(domain)) == pytest.approx((-2, 2, 2))
@@ -105,7 +106,7 @@ def test_plain_rectangle_and_l_shape_are_grids():
     assert (rectangle.num_unknowns, l_shape.num_unknowns) == (3 * 7, 7 * 7 - 4 * 4)
     for domain in (rectangle, l_shape):
         assert not (4 * corners(domain) % 1).any()
-    x, y = corners(l_shape)[l_shape._geometry.in_omega].mean(axis=1).T
+    x, y = corners(l_shape)[l_shape.geometry.in_omega].mean(axis=1).T
     assert not ((x > 0) & (y < 0)).any()
     assert (measure(l_shape), collar_width(l_shape)) == pytest.approx((3, 0.5))
 
@@ -126,7 +127,7 @@ def test_grading_follows_the_law_with_regular_cells(h, grading):
     domain = meshes.disk(COMM, 1, h=h, grading=grading)
     ratios = sizes_over_law(domain, h, grading)
     assert 0.5 < ratios.min() < 0.9 < np.median(ratios) < 1.1 < ratios.max() < 1.4
-    assert domain._geometry.boundary.areas == pytest.approx(h**grading, rel=0.05)
+    assert domain.geometry.boundary.areas == pytest.approx(h**grading, rel=0.05)
     assert smallest_angle(domain) > 25
 
 
@@ -138,11 +139,11 @@ def test_large_meshes_keep_their_sizes_when_made_by_halving(h, grading, monkeypa
     direct = generate()
     monkeypatch.setattr(plane, "_SLOW", len(corners(direct)) / 8)
     halved = generate()
-    wall = halved._geometry.omega_boundary
+    wall = halved.geometry.omega_boundary
     assert len(corners(halved)) % 16 == 0
     assert sizes_over_law(halved, h, grading).max() < 2
     assert halved.num_unknowns < 2 * direct.num_unknowns  # steep grading is flattened
-    assert np.linalg.norm(halved._geometry.points[wall.facets], axis=2) == pytest.approx(1)
+    assert np.linalg.norm(halved.geometry.points[wall.facets], axis=2) == pytest.approx(1)
     assert wall.areas == pytest.approx(h**grading, rel=0.05)
     assert collar_width(halved) >= 0.5
     assert smallest_angle(halved) > 20
@@ -171,7 +172,7 @@ def test_grading_toward_points_and_lines(toward, fine, coarse):
 @pytest.mark.parametrize("shape", [(meshes.annulus, 0.5, 1), (meshes.polygon, COMB)])
 def test_collar_reaches_its_width(shape, width, grading):
     domain = shape[0](COMM, *shape[1:], h=0.2, grading=grading, collar=width)
-    geometry = domain._geometry
+    geometry = domain.geometry
     assert width <= collar_width(domain) < width + 0.11
     assert smallest_angle(domain) > 20
     beside = geometry.touches_omega[geometry.cells].any(axis=1) & ~geometry.in_omega
@@ -182,7 +183,7 @@ def test_collar_reaches_its_width(shape, width, grading):
 
 def test_polygon_keeps_its_corners_and_area():
     domain = meshes.polygon(COMM, COMB[::-1], h=0.3)
-    assert set(map(tuple, COMB)) <= set(map(tuple, domain._geometry.points[:, :2]))
+    assert set(map(tuple, COMB)) <= set(map(tuple, domain.geometry.points[:, :2]))
     assert measure(domain) == pytest.approx(shapely.Polygon(COMB).area, rel=1e-13)
 
 
@@ -214,7 +215,7 @@ def test_edges_follow_polylines_in_the_collar(width):
     )
     x, y = corners(domain).mean(axis=1).T
     g = 2 * np.sign(y) * ((x > -1) & (x < -1 / 8) & (abs(y) < 1))
-    assert (g * y) @ domain._geometry.volumes == pytest.approx(2 * 7 / 8, rel=1e-7)
+    assert (g * y) @ domain.geometry.volumes == pytest.approx(2 * 7 / 8, rel=1e-7)
     assert smallest_angle(domain) > 25
 
 
@@ -247,7 +248,7 @@ def test_scaling_and_shifting_keep_the_mesh(scale, shift):
 
 def test_ball():
     domain = meshes.ball(COMM, 2, h=1, grading=2, collar=0.6, collar_growth=0.5)
-    geometry = domain._geometry
+    geometry = domain.geometry
     wall, rim = geometry.omega_boundary, geometry.boundary
     assert np.linalg.norm(geometry.points[wall.facets], axis=2) == pytest.approx(2)
     assert measure(domain) == pytest.approx(32 * np.pi / 3, rel=0.04)
@@ -263,7 +264,7 @@ def test_meshes_do_not_depend_on_the_ranks():
     ):
         shared, alone = generate(COMM), generate(MPI.COMM_SELF)
         assert np.array_equal(corners(shared), corners(alone))
-        assert np.array_equal(shared._geometry.in_omega, alone._geometry.in_omega)
+        assert np.array_equal(shared.geometry.in_omega, alone.geometry.in_omega)
     with pytest.raises(ValueError, match="outside the mesh"):
         meshes.disk(COMM, 1, h=0.5, fit=[Circle(2)])
 

@@ -28,13 +28,13 @@ def lines(geometry, boundary):
 
 
 def assert_nested(fine):
-    coarse = fine.coarser._geometry
+    coarse = fine.coarser.geometry
     ends = coarse.points[coarse.cells]
     allowed = ((ends[:, :, None] + ends[:, None]) / 2).reshape(-1, 3)
-    assert KDTree(allowed).query(fine._geometry.points)[0].max() == 0
-    assert KDTree(fine._geometry.points).query(coarse.points)[0].max() == 0
-    assert moments(fine._geometry) == pytest.approx(moments(coarse))
-    assert fine._geometry.omega_boundary.areas.sum() == pytest.approx(
+    assert KDTree(allowed).query(fine.geometry.points)[0].max() == 0
+    assert KDTree(fine.geometry.points).query(coarse.points)[0].max() == 0
+    assert moments(fine.geometry) == pytest.approx(moments(coarse))
+    assert fine.geometry.omega_boundary.areas.sum() == pytest.approx(
         coarse.omega_boundary.areas.sum()
     )
 
@@ -63,20 +63,20 @@ def test_uniform_refinement(generate):
     coarse = generate()
     fine = meshes.refine(coarse)
     assert fine.coarser is coarse
-    assert len(fine._geometry.cells) == 2**coarse.dim * len(coarse._geometry.cells)
+    assert len(fine.geometry.cells) == 2**coarse.dim * len(coarse.geometry.cells)
     assert_nested(fine)
 
 
 def test_a_refined_grid_is_the_finer_grid():
     refined, direct = meshes.refine(meshes.l_shape(COMM, h=0.5)), meshes.l_shape(COMM, h=0.25)
-    assert np.array_equal(midpoints(refined._geometry), midpoints(direct._geometry))
+    assert np.array_equal(midpoints(refined.geometry), midpoints(direct.geometry))
 
 
 def test_greedy_refinement_meets_its_tolerance_and_keeps_the_levels():
     start = meshes.l_shape(COMM, h=1, collar=1)
     domain = meshes.refine_greedily(start, 0.04)
-    geometry, inside = domain._geometry, domain._geometry.in_omega
-    wall = lines(start._geometry, start._geometry.omega_boundary)
+    geometry, inside = domain.geometry, domain.geometry.in_omega
+    wall = lines(start.geometry, start.geometry.omega_boundary)
     ratios = geometry.volumes[inside] / wall.distance(shapely.points(midpoints(geometry)[inside]))
     assert 0.02 < ratios.max() <= 0.04
     assert meshes.refine_greedily(domain, 0.04) is domain
@@ -88,13 +88,13 @@ def test_greedy_refinement_meets_its_tolerance_and_keeps_the_levels():
 
 
 def test_greedy_refinement_in_three_dimensions():
-    geometry = meshes.refine_greedily(pixels(np.ones((1, 1, 1))), 0.05)._geometry
+    geometry = meshes.refine_greedily(pixels(np.ones((1, 1, 1))), 0.05).geometry
     distance = 0.5 - np.abs(midpoints(geometry) - 0.5).max(axis=1)
     assert 0.025 < (geometry.volumes / distance).max() <= 0.05
 
 
 def test_distance_to_facets_of_a_cube():
-    geometry = pixels(np.ones((3, 3, 3)))._geometry
+    geometry = pixels(np.ones((3, 3, 3))).geometry
     x = np.random.default_rng(0).uniform(-1, 4, (500, 3))
     beyond = np.abs(x - 1.5) - 1.5
     exact = np.linalg.norm(np.maximum(beyond, 0), axis=1) - np.minimum(beyond.max(axis=1), 0)
@@ -108,8 +108,8 @@ def test_derived_meshes_do_not_depend_on_the_ranks():
         return meshes.refine(meshes.refine_greedily(meshes.add_collar(start, 0.3), 0.3))
 
     shared, alone = derive(COMM), derive(MPI.COMM_SELF)
-    assert np.array_equal(midpoints(shared._geometry), midpoints(alone._geometry))
-    assert np.array_equal(shared._geometry.in_omega, alone._geometry.in_omega)
+    assert np.array_equal(midpoints(shared.geometry), midpoints(alone.geometry))
+    assert np.array_equal(shared.geometry.in_omega, alone.geometry.in_omega)
     assert (COMM.allreduce(shared.mesh.topology.index_map(2).num_ghosts) > 0) == (COMM.size > 1)
 
 
@@ -118,7 +118,7 @@ def test_scaling_and_shifting_keep_derived_meshes(scale, shift):
     def derive(k, x0):
         start = meshes.rectangle(COMM, (x0, x0), (x0 + k, x0 + k), h=k / 2)
         domain = meshes.add_collar(meshes.refine_greedily(start, 0.1 * k), 0.3 * k)
-        return (midpoints(domain._geometry)[:, :2] - x0) / k
+        return (midpoints(domain.geometry)[:, :2] - x0) / k
 
     plain, moved = derive(1, 0), derive(scale, shift)
     assert plain.shape == moved.shape
@@ -128,9 +128,9 @@ def test_scaling_and_shifting_keep_derived_meshes(scale, shift):
 def test_collar_around_two_intervals():
     domain = meshes.from_arrays(COMM, [0, 0.1, 1, 3, 4], [(0, 1), (1, 2), (3, 4)])
     for width, ends in [(0.6, [-0.6, 1.6, 2.4, 4.6]), (1, [-1, 5])]:
-        geometry = meshes.add_collar(domain, width)._geometry
+        geometry = meshes.add_collar(domain, width).geometry
         assert np.sort(geometry.points[geometry.boundary.facets[:, 0], 0]) == pytest.approx(ends)
-        assert moments(geometry) == pytest.approx(moments(domain._geometry))
+        assert moments(geometry) == pytest.approx(moments(domain.geometry))
 
 
 @pytest.mark.parametrize(("width", "growth"), [(0.05, 0), (0.8, 0), (40, 0.4)])
@@ -142,8 +142,8 @@ def test_collar_around_two_intervals():
     ],
 )
 def test_collar_in_the_plane(generate, width, growth):
-    old = generate()._geometry
-    new = meshes.add_collar(generate(), width, collar_growth=growth)._geometry
+    old = generate().geometry
+    new = meshes.add_collar(generate(), width, collar_growth=growth).geometry
     assert np.array_equal(midpoints(new)[new.in_omega], midpoints(old))
     assert lines(new, new.boundary).distance(lines(old, old.boundary)) >= width
     assert meshes.from_arrays(COMM, new.points, new.cells).num_unknowns > 0  # refuses overlaps
@@ -152,7 +152,7 @@ def test_collar_in_the_plane(generate, width, growth):
 def test_collar_in_space_fills_cavities():
     hollow = np.ones((3, 3, 3))
     hollow[1, 1, 1] = 0
-    geometry = meshes.add_collar(pixels(hollow), 1)._geometry
+    geometry = meshes.add_collar(pixels(hollow), 1).geometry
     assert (moments(geometry)[0], geometry.volumes.sum()) == pytest.approx((26, 125))
     assert geometry.boundary.areas.sum() == pytest.approx(150)
     hollow[0, 0, 0] = 0  # the cavity now meets the outside at a vertex

@@ -14,8 +14,8 @@ import pytest
 from mpi4py import MPI
 
 from dolfinx_nonlocal import meshes
-from dolfinx_nonlocal.meshes.hdf5 import load_h5py
 from dolfinx_nonlocal.meshes.process import process_state_kept
+from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
 
 COMM = MPI.COMM_WORLD
 POINTS = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (3, 0, 0), (9, 9, 9)], float)
@@ -24,8 +24,8 @@ CELLS = np.array([(0, 1, 2), (0, 3, 2), (1, 4, 2)])
 
 def measures(domain):
     """The dimension, and the measures of Ω and of the whole mesh."""
-    volumes = domain._geometry.volumes
-    return pytest.approx((domain.dim, volumes[domain._geometry.in_omega].sum(), volumes.sum()))
+    volumes = domain.geometry.volumes
+    return pytest.approx((domain.dim, volumes[domain.geometry.in_omega].sum(), volumes.sum()))
 
 
 @pytest.fixture
@@ -133,7 +133,7 @@ def test_shuffled_and_unused_vertices_with_mixed_orientation(session, tmp_path, 
     gmsh.write(str(path := tmp_path / "mesh.msh"))
     domain = meshes.read(COMM, path, 1)
     assert measures(domain) == (2, 1, 2)
-    assert len(domain._geometry.points) == 5
+    assert len(domain.geometry.points) == 5
 
 
 @pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
@@ -212,7 +212,7 @@ def test_bad_arrays_are_named(points, cells, omega, message):
 
 
 def test_a_users_gmsh_session_is_neither_disturbed_nor_disturbing(request):
-    expected = meshes.disk(COMM, 1, h=0.3)._geometry.points
+    expected = meshes.disk(COMM, 1, h=0.3).geometry.points
     request.getfixturevalue("session")
     gmsh.model.add("mine")
     gmsh.model.occ.addDisk(0, 0, 0, 5, 5)
@@ -223,7 +223,7 @@ def test_a_users_gmsh_session_is_neither_disturbed_nor_disturbing(request):
     for name, value in options.items():
         gmsh.option.setNumber(name, value)
     models = gmsh.model.list()
-    assert np.array_equal(meshes.disk(COMM, 1, h=0.3)._geometry.points, expected)
+    assert np.array_equal(meshes.disk(COMM, 1, h=0.3).geometry.points, expected)
     assert (gmsh.model.list(), gmsh.model.getCurrent()) == (models, "mine")
     assert gmsh.model.getEntities(2) == [(2, 1)]
     assert {name: gmsh.option.getNumber(name) for name in options} == options

@@ -21,7 +21,7 @@ GRAPH = nl.MeanCurvature(0.25)
 
 
 def arrays(domain):
-    return domain._geometry.points[:, : domain.dim].copy(), domain._geometry.cells
+    return domain.geometry.points[:, : domain.dim].copy(), domain.geometry.cells
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e5)])
@@ -75,8 +75,8 @@ AWKWARD = {
 def refined_energy(operator, domain, u):
     """A P1 function is the same on a finer mesh, where all pairs of cells are different ones."""
     fine = nl.meshes.refine(domain)
-    points = fine._geometry.points[:, : domain.dim]
-    values = np.nan_to_num(nl.analysis.point_values(u, domain, points)) * fine._geometry.is_free
+    points = fine.geometry.points[:, : domain.dim]
+    values = np.nan_to_num(nl.analysis.point_values(u, domain, points)) * fine.geometry.is_interior
     return nl.NonlocalForm(operator, fine).energy(function(fine, values, points))
 
 
@@ -124,7 +124,7 @@ def random_case(seed):
 def test_symmetry_positivity_convexity_and_invariance(seed):
     random, operator, points, cells = random_case(seed)
     domain = nl.meshes.from_arrays(WORLD, points, cells)
-    free = np.isin(points[:, 0], domain._geometry.points[domain._geometry.is_free, 0])
+    free = np.isin(points[:, 0], domain.geometry.points[domain.geometry.is_interior, 0])
     a, b = random.normal(size=(2, len(points))) * free / 3
 
     def evaluated(points, cells, values, unknowns):

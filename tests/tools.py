@@ -41,7 +41,7 @@ def function(domain, values, points=None):
 
 def rows_at(domain, points=None):
     """The matrix rows of the unknowns at these points, or of all in lexicographic order."""
-    unknowns = domain._geometry.points[domain._vertex_of_row, : domain.dim]
+    unknowns = domain.geometry.points[domain.interior.vertices, : domain.dim]
     return np.lexsort(unknowns.T[::-1]) if points is None else KDTree(unknowns).query(points)[1]
 
 
@@ -90,14 +90,14 @@ def small_domain(dim, comm=WORLD, **keywords):
 
 def with_unknowns(domain, values):
     """The function with these values at the unknowns, in lexicographic order, and 0 elsewhere."""
-    at_vertices = np.zeros(len(domain._geometry.points))
-    at_vertices[domain._vertex_of_row[rows_at(domain)]] = values
-    return function(domain, at_vertices, domain._geometry.points[:, : domain.dim])
+    at_vertices = np.zeros(len(domain.geometry.points))
+    at_vertices[domain.interior.vertices[rows_at(domain)]] = values
+    return function(domain, at_vertices, domain.geometry.points[:, : domain.dim])
 
 
 def bump(domain, height=1.0):
     """Smooth and unsymmetric values at the unknowns of a domain within the unit ball."""
-    x = domain._geometry.points[domain._vertex_of_row[rows_at(domain)]].T
+    x = domain.geometry.points[domain.interior.vertices[rows_at(domain)]].T
     return height * (1 - (x**2).sum(axis=0)) * (0.5 + 0.3 * np.sin(2 * x[0] + x[1] - x[2]))
 
 

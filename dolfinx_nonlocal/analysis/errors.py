@@ -7,8 +7,8 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_nonlocal.domain.domain import Domain, Marker
-from dolfinx_nonlocal.meshes.arrays import check_domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
+from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.quadrature.rules import HIGHEST_DEGREE, simplex_rule
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.parallel import raising_together
@@ -38,12 +38,14 @@ def error_norm(
     """
     check_domain(domain)
     q = real_in("q", q, 1, closed="[]")
-    geometry, comm, values = domain._geometry, domain.comm, domain._gather(u)
+    geometry, comm, values = domain.geometry, domain.comm, domain.numbering.gather(u)
     if isinstance(exact, dolfinx.fem.Function):
-        values, exact = values - domain._gather(exact, "exact"), 0.0
+        values, exact = values - domain.numbering.gather(exact, "exact"), 0.0
     elif not callable(exact):
         exact = real_in("exact", exact, -math.inf)
-    selected = geometry.in_omega & domain._gather_cells(domain._select_cells(where, "where"))
+    selected = geometry.in_omega & domain.numbering.gather_cells(
+        domain.numbering.select_cells(where, "where")
+    )
     if not selected.any():
         raise ValueError("where selects no cell of Ω.")
     own = np.flatnonzero(selected)[comm.rank :: comm.size]

@@ -8,11 +8,10 @@ import numpy.typing as npt
 
 from dolfinx_nonlocal.analysis.potential import mean_powers, mean_powers_around
 from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.data.exterior.reading import continuation
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import as_points, locate
-from dolfinx_nonlocal.domain.exterior import continuation
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.meshes.arrays import check_domain
 from dolfinx_nonlocal.operators.base import ball_volume
 from dolfinx_nonlocal.operators.mean_curvature import MeanCurvature
 from dolfinx_nonlocal.support.checks import real_in
@@ -39,7 +38,12 @@ def nonlocal_normal(
     """
     check_domain(domain)
     s = real_in("s", s, 0, 0.5)
-    geometry, comm, dim, values = domain._geometry, domain.comm, domain.dim, domain._gather(u)
+    geometry, comm, dim, values = (
+        domain.geometry,
+        domain.comm,
+        domain.dim,
+        domain.numbering.gather(u),
+    )
     continuation(domain, values, horizon=math.inf)  # refuses a u that has none
     with raising_together(comm):
         x = as_points(points, dim)
@@ -49,7 +53,7 @@ def nonlocal_normal(
     # By the divergence theorem the integral is ∫ ∇u(y) |X − Y|^(−m) dy/m, with X = (x, u(x)).
     m = dim - 1 + 2 * s
     lifted = np.column_stack([geometry.points[:, :dim], values])
-    charges = geometry.gradients(values) * geometry.volumes[:, None]
+    charges = geometry.gradients(values[geometry.cells]) * geometry.volumes[:, None]
     sloped = charges.any(axis=1)
     cells, charges = geometry.cells[sloped], charges[sloped]
     homes, weights = locate(geometry, x)
@@ -87,14 +91,16 @@ def mean_curvature(
     weighted by its basis function. The values on ∂Ω and in the collar are zero.
     """
     operator = MeanCurvature(s)
-    residual = _residual(Assembler(operator, domain, assembly_tol, "auto"), domain._gather(u))
-    geometry, rows = domain._geometry, domain._vertex_of_row
+    residual = _residual(
+        Assembler(operator, domain, assembly_tol, "auto"), domain.numbering.gather(u)
+    )
+    geometry, rows = domain.geometry, domain.interior.vertices
     size = domain.dim + 1
     masses = np.bincount(geometry.cells.ravel(), np.repeat(geometry.volumes / size, size))
     values = np.zeros(len(masses))
-    values[rows] = residual / (operator._load_factor(domain.dim) * masses[rows])
+    values[rows] = residual / (operator.load_factor(domain.dim) * masses[rows])
     curvature = dolfinx.fem.Function(domain.V, name="mean_curvature")
-    domain._scatter(values, curvature)
+    domain.numbering.scatter(values, curvature)
     return curvature
 
 
@@ -117,21 +123,28 @@ def geometric_error(
     """
     check_domain(domain)
     s = real_in("s", s, 0, 0.5, closed="]")
-    geometry, first, second = domain._geometry, domain._gather(u), domain._gather(v, "v")
+    geometry, first, second = (
+        domain.geometry,
+        domain.numbering.gather(u),
+        domain.numbering.gather(v, "v"),
+    )
     if s == 0.5:
         return _classical_error(geometry, first, second)
     difference = first - second
-    if np.abs(difference[~geometry.is_free]).max() > 1e-12 * np.abs([first, second]).max():
+    if np.abs(difference[~geometry.is_interior]).max() > 1e-12 * np.abs([first, second]).max():
         raise ValueError("For s < ½, u and v must be equal on ∂Ω and in the collar.")
     assembler = Assembler(MeanCurvature(s), domain, assembly_tol, "auto")
     fluxes = _residual(assembler, first) - _residual(assembler, second)
-    square = fluxes @ difference[domain._vertex_of_row] * (1 - 2 * s) / ball_volume(domain.dim)
+    square = fluxes @ difference[domain.interior.vertices] * (1 - 2 * s) / ball_volume(domain.dim)
     return math.sqrt(max(square, 0))
 
 
 def _classical_error(geometry: Geometry, first: np.ndarray, second: np.ndarray) -> float:
     normals = np.array(
-        [np.c_[geometry.gradients(w), -np.ones(len(geometry.cells))] for w in (first, second)]
+        [
+            np.c_[geometry.gradients(w[geometry.cells]), -np.ones(len(geometry.cells))]
+            for w in (first, second)
+        ]
     )
     areas = np.linalg.norm(normals, axis=2)
     turns = ((normals[0] / areas[0, :, None] - normals[1] / areas[1, :, None]) ** 2).sum(axis=1)

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import locate
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.meshes.arrays import check_domain
 from dolfinx_nonlocal.support.checks import real_in
 
 
@@ -42,7 +41,7 @@ def boundary_jump(u: dolfinx.fem.Function, domain: Domain, *, depth: float | Non
             corner. By default it is read at the nearest unknown.
     """
     check_domain(domain)
-    geometry, values = domain._geometry, domain._gather(u)
+    geometry, values = domain.geometry, domain.numbering.gather(u)
     rim = np.unique(geometry.omega_boundary.facets)
     if depth is None:
         inner, depths = _at_nearest_unknown(geometry, values, rim)
@@ -57,13 +56,13 @@ def _at_nearest_unknown(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Nearest along the edges of Ω, so that no value comes from across a slit."""
     points, cells = geometry.points, geometry.cells[geometry.in_omega]
-    cells = cells[~geometry.is_free[cells].all(axis=1)]
+    cells = cells[~geometry.is_interior[cells].all(axis=1)]
     edges = np.unique(
         cells[:, list(combinations(range(geometry.dim + 1), 2))].reshape(-1, 2), axis=0
     )
     lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
     network = sparse.csr_array((lengths, edges.T), shape=(len(points),) * 2)
-    unknowns = np.flatnonzero(geometry.is_free)
+    unknowns = np.flatnonzero(geometry.is_interior)
     *_, nearest = dijkstra(
         network, directed=False, indices=unknowns, min_only=True, return_predecessors=True
     )

@@ -6,9 +6,8 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import as_points, cross, evaluate
-from dolfinx_nonlocal.meshes.arrays import check_domain
 from dolfinx_nonlocal.support.parallel import raising_together
 
 _SAME = 1e-13  # share of a segment below which two places on it are one
@@ -45,7 +44,7 @@ def slice_along(
 ) -> Slice:
     """`u` wherever the segment enters or leaves a cell, so that no layer is missed."""
     check_domain(domain)
-    geometry, values = domain._geometry, domain._gather(u)
+    geometry, values = domain.geometry, domain.numbering.gather(u)
     with raising_together(domain.comm):
         ends = np.vstack([as_points(start, domain.dim, "start"), as_points(end, domain.dim, "end")])
         if len(ends) != 2 or (ends[0] == ends[1]).all():

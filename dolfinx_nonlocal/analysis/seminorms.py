@@ -7,9 +7,10 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.domain.domain import Domain, Marker
-from dolfinx_nonlocal.domain.exterior import ExteriorData, continuation
-from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_domain
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData, continuation
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
+from dolfinx_nonlocal.domain.numbering import Marker
+from dolfinx_nonlocal.meshes.arrays import Arrays, build
 from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
 from dolfinx_nonlocal.operators.powers import _quadratic, power_integrand
@@ -25,10 +26,10 @@ class _Gagliardo(Operator):
     regional: bool
 
     @property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(order=2 * self.t, degree=self.p, regional=self.regional)
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         return power_integrand(self.p, self.p, (1 - self.t) * self.p, dim, softening)
 
 
@@ -39,10 +40,10 @@ class _Perimeter(Operator):
     s: float
 
     @property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(order=2 * self.s)
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         def parameters(kind: PairKind) -> np.ndarray:
             # The rise does not vanish where a cell meets a facet, which lowers β by 2 there.
             factor = kind.radial_factor(-2 * self.s) / (2 * self.s) if kind.facet else 1.0
@@ -73,7 +74,7 @@ def seminorm(
     """
     operator = _Gagliardo(real_in("t", t, 0, 1), real_in("p", p, 1, closed="["), not exterior)
     assembler = Assembler(operator, domain, assembly_tol, "auto")
-    values = domain._gather(u)
+    values = domain.numbering.gather(u)
     if not (scale := float(np.ptp(values))):
         return 0.0
     values = values / scale  # so that no power overflows
@@ -97,16 +98,16 @@ def perimeter(
         assembly_tol: As for `NonlocalForm`.
     """
     check_domain(domain)
-    operator, geometry = _Perimeter(real_in("s", s, 0, 0.5)), domain._geometry
+    operator, geometry = _Perimeter(real_in("s", s, 0, 0.5)), domain.geometry
     # Cells that touch a facet carry far more of this integral than of an operator's energy.
     tol = max(real_in("assembly_tol", assembly_tol, 0, 0.1, closed="]") / 10, 1e-12)
     chosen = geometry.in_omega
     if cells is not None:
-        chosen = domain._gather_cells(domain._select_cells(cells, "cells"))
+        chosen = domain.numbering.gather_cells(domain.numbering.select_cells(cells, "cells"))
     if not chosen.any():
         return 0.0
     points = geometry.points[:, : domain.dim]
     part = build(domain.comm, lambda: Arrays(points, geometry.cells[chosen], chosen[chosen]))
-    zeros = np.zeros(len(part._geometry.points))
-    beyond = ExteriorData(zeros, np.ones(len(part._geometry.boundary.facets)))
+    zeros = np.zeros(len(part.geometry.points))
+    beyond = ExteriorData(zeros, np.ones(len(part.geometry.boundary.facets)))
     return Assembler(operator, part, tol, "auto").evaluate(zeros, beyond).energy

@@ -13,8 +13,8 @@ from dolfinx_nonlocal.assembly.elements import Forest
 from dolfinx_nonlocal.assembly.far_field import FarField
 from dolfinx_nonlocal.assembly.plan import Plan
 from dolfinx_nonlocal.assembly.storage import Storage, StoredMatrix
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.exterior import ExteriorData
 from dolfinx_nonlocal.operators.base import Operator
 from dolfinx_nonlocal.simd.compiler import Record
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
@@ -51,7 +51,7 @@ class Assembler:
             raise TypeError(f"operator must be one such as MeanCurvature(s), not {operator!r}.")
         if not isinstance(domain, Domain):
             raise TypeError(f"domain must be a Domain, not {type(domain).__name__}.")
-        self.operator, self.domain, self.traits = operator, domain, operator._traits
+        self.operator, self.domain, self.traits = operator, domain, operator.traits
         self.tol = real_in("assembly_tol", tol, 1e-12, 0.1, closed="[]")
         collect_garbage(domain.comm)
         self.storage = choose_storage(storage, self.traits, domain)
@@ -64,7 +64,7 @@ class Assembler:
 
     def set_softening(self, softening: float) -> None:
         with raising_together(self.domain.comm):
-            self.integrand = self.operator._integrand(self.domain.dim, self.tol, softening)
+            self.integrand = self.operator.integrand(self.domain.dim, self.tol, softening)
         self.softening = softening
 
     def new_matrix(self) -> StoredMatrix:
@@ -73,9 +73,9 @@ class Assembler:
 
     def _drift(self, values: np.ndarray, earlier: np.ndarray) -> float:
         """The largest change of slope, relative to the slope at which the integrand changes."""
-        geometry = self.domain._geometry
-        change = np.linalg.norm(geometry.gradients(values - earlier), axis=1)
-        slopes = np.linalg.norm(geometry.gradients(earlier), axis=1)
+        geometry = self.domain.geometry
+        change = np.linalg.norm(geometry.gradients((values - earlier)[geometry.cells]), axis=1)
+        slopes = np.linalg.norm(geometry.gradients(earlier[geometry.cells]), axis=1)
         scale = slopes.mean() if self.traits.kinked else np.minimum(np.hypot(1, slopes), 25)
         if not np.all(scale):  # a p-Laplacian at a constant
             return math.inf if change.any() else 0.0
@@ -104,10 +104,10 @@ class Assembler:
     def _current_plan(self, values: np.ndarray, exterior: ExteriorData) -> Plan:
         if self._plan is None or not self._plan_serves(values, exterior):
             self._plan = self._expansion = None
-            geometry, traits = self.domain._geometry, self.traits
+            geometry, traits = self.domain.geometry, self.traits
             steepness = 0.0
-            if traits.degree is None and geometry.is_free.any():
-                steepness = float(np.ptp(values[geometry.is_free])) / geometry.diameter
+            if traits.degree is None and geometry.is_interior.any():
+                steepness = float(np.ptp(values[geometry.is_interior])) / geometry.diameter
             accuracy = Accuracy(self.tol, geometry.dim, traits, steepness)
             forest = Forest(self.domain, exterior, None if traits.linear else values, traits)
             self._plan = Plan(forest, accuracy, compress=self._compresses)
@@ -125,7 +125,7 @@ class Assembler:
         self, plan: Plan, settings: Record, values: np.ndarray
     ) -> tuple[FarField, np.ndarray]:
         """A far field, and how the unknowns differ from those that it was built at."""
-        rows, share = self.domain._vertex_of_row, float(settings.secant_share)
+        rows, share = self.domain.interior.vertices, float(settings.secant_share)
         if self._expansion is not None:
             centre, earlier_share, far_field = self._expansion
             change = values - centre

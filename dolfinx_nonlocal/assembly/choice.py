@@ -32,8 +32,8 @@ _SPARSE_BELOW = 0.15  # share of entries that are not zero
 
 def _sparse_entries(domain: Domain, horizon: float) -> float:
     """Estimated from the neighbours of a few unknowns."""
-    geometry = domain._geometry
-    points = geometry.points[geometry.is_free]
+    geometry = domain.geometry
+    points = geometry.points[geometry.is_interior]
     if math.isinf(horizon) or not len(points):
         return len(points) ** 2
     tree, probes = KDTree(points), points[:: max(1, len(points) // 200)]
@@ -48,18 +48,18 @@ def _bytes_on_rank(storage: str, traits: Traits, domain: Domain) -> float:
     size, ranks = domain.num_unknowns, domain.comm.size
     if storage == "dense":
         # The largest block from another rank is held twice while the halves are added.
-        others = np.delete(np.diff(domain._row_starts), domain.comm.rank)
+        others = np.delete(np.diff(domain.interior.starts), domain.comm.rank)
         matrix = 8 * len(domain.free_dofs) * (size + others.max(initial=0)) + size**2 / 50
     elif storage == "sparse":
         matrix = _BYTES_PER_SPARSE_ENTRY * _sparse_entries(domain, traits.horizon) / ranks
     else:
         matrix = _HIERARCHICAL_BYTES[domain.dim - 1] * size / ranks
         matrix *= 1 if traits.linear else _GRAPH_FACTOR
-    return matrix + _BYTES_PER_CELL * len(domain._geometry.cells)
+    return matrix + _BYTES_PER_CELL * len(domain.geometry.cells)
 
 
 def _dense_is_indexable(domain: Domain) -> bool:
-    return int(np.diff(domain._row_starts).max()) * domain.num_unknowns <= MOST_ENTRIES
+    return int(np.diff(domain.interior.starts).max()) * domain.num_unknowns <= MOST_ENTRIES
 
 
 def _compresses(traits: Traits) -> bool:

@@ -70,7 +70,7 @@ class DenseMatrix(DenseLevel, StoredMatrix):
 
     def __init__(self, domain: Domain) -> None:
         StoredMatrix.__init__(self, domain)
-        DenseLevel.__init__(self, domain.comm, domain._row_starts)
+        DenseLevel.__init__(self, domain.comm, domain.interior.starts)
         widths, own = np.diff(self.row_starts), self.columns.shape[1]
         self._strides = np.repeat(widths, widths).astype(np.uint64)
         block_starts = np.repeat(self.row_starts[:-1], widths)
@@ -123,7 +123,7 @@ class DenseMatrix(DenseLevel, StoredMatrix):
 
     def take_far_field(self, far_field: FarField) -> None:
         with raising_together(self.comm):
-            for panel in far_field.panels(self.domain._own_rows):
+            for panel in far_field.panels(self.domain.interior.own):
                 self._add_own(panel)
 
     def end_round(self) -> None:

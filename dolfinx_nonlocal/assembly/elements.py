@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.exterior import ExteriorData
 from dolfinx_nonlocal.kernels.elements import describe_elements
 from dolfinx_nonlocal.kernels.records import DATA, ELEMENT, FACET, OMEGA, U
 from dolfinx_nonlocal.kernels.tree import CLUSTER, grow_tree, measure_clusters
@@ -28,7 +28,7 @@ class Forest:
     def __init__(
         self, domain: Domain, exterior: ExteriorData, planned: np.ndarray | None, traits: Traits
     ) -> None:
-        geometry, boundary = domain._geometry, domain._geometry.boundary
+        geometry, boundary = domain.geometry, domain.geometry.boundary
         outside = not traits.regional
         self._facets = np.flatnonzero(~np.isnan(exterior.facet_values) & outside)
         self._sample_count = len(exterior.weights) * outside
@@ -83,7 +83,7 @@ class Forest:
         elements["measure"] = np.concatenate(measures)[order]
         facet_order = order[self.span(FACETS)] - self.bounds[FACETS]
         elements["normal"][self.span(FACETS)] = boundary.normals[self._facets[facet_order]]
-        describe_elements(elements, points, domain._row_of_vertex, self._sources, heights)
+        describe_elements(elements, points, domain.interior.row_of_vertex, self._sources, heights)
         measure_clusters(self.clusters, elements, traits.degree is None)
 
     def span(self, tree: int) -> slice:

@@ -46,7 +46,7 @@ class FarField:
         *, whole: bool,
     ) -> None:  # fmt: skip
         self._comm, self._plan, self._settings, self._unknowns = comm, plan, settings, unknowns
-        self._integrand = integrand  # keeps the addresses in the settings alive
+        self.integrand = integrand  # keeps the addresses in the settings alive
         self.basis = basis = Basis(comm, plan)
         self._whole_basis = Basis(MPI.COMM_SELF, plan) if whole and comm.size > 1 else basis
         self._costs = basis.sizes[plan.far].prod(axis=1)
@@ -91,7 +91,7 @@ class FarField:
         return first[0]
 
     def _integrate(self, u: np.ndarray, exact_heights: np.ndarray) -> None:
-        basis, weights, linear = self.basis, self._weights, self._integrand.linear
+        basis, weights, linear = self.basis, self._weights, self.integrand.linear
         if not self._settings.wants_residual:
             channels, powers = _PRODUCT, [weights]
         else:
@@ -148,7 +148,7 @@ class FarField:
     def panels(self, own: slice) -> Iterator[Panel]:
         """−C as terms of the half matrix H, in the rows `own`. It must have been built `whole`."""
         share = float(self._settings.secant_share)
-        return far_panels(self._plan, self._whole_basis, self._integrand, share, own)
+        return far_panels(self._plan, self._whole_basis, self.integrand, share, own)
 
     def monopoles(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
         """C ≈ MᵀGᵀ(S + Sᵀ)GM, with the kernel averaged over each pair of clusters.

@@ -6,8 +6,8 @@ from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import Assembler, Evaluation
 from dolfinx_nonlocal.assembly.storage import StoredMatrix
+from dolfinx_nonlocal.data.exterior.reading import continuation
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.exterior import continuation
 from dolfinx_nonlocal.operators.base import Operator
 
 # Relative to the range of u. It keeps the matrix of a p-Laplacian finite where u is flat.
@@ -53,12 +53,12 @@ class NonlocalForm:
 
     def energy(self, u: dolfinx.fem.Function) -> float:
         """E[u], the same on every rank."""
-        return self._evaluate(self.domain._gather(u)).energy
+        return self._evaluate(self.domain.numbering.gather(u)).energy
 
     def residual(self, u: dolfinx.fem.Function) -> PETSc.Vec:
         """The derivative of E at u."""
-        residual = self._evaluate(self.domain._gather(u)).residual
-        return self.domain._vector(residual[self.domain._own_rows])
+        residual = self._evaluate(self.domain.numbering.gather(u)).residual
+        return self.domain.interior.vector(residual[self.domain.interior.own])
 
     def jacobian(self, u: dolfinx.fem.Function | None = None) -> PETSc.Mat:
         """The second derivative of E at u, as a new matrix. Linear operators need no u."""
@@ -75,15 +75,15 @@ class NonlocalForm:
 
     def _if_needed(self, u: dolfinx.fem.Function | None) -> dolfinx.fem.Function | None:
         if u is not None:
-            self.domain._check_function(u)
+            self.domain.numbering.check_function(u)
         return None if self._assembler.traits.linear else u
 
     def _matrix(self, u: dolfinx.fem.Function | None, secant_share: float) -> PETSc.Mat:
         if u is None and not self._assembler.traits.linear:
             raise ValueError(f"{self.operator} is nonlinear, so its matrices need u.")
-        values = np.zeros(len(self.domain._geometry.points))
+        values = np.zeros(len(self.domain.geometry.points))
         if u is not None:
-            values = self.domain._gather(u)
+            values = self.domain.numbering.gather(u)
         matrix = self._assembler.new_matrix()
         self._evaluate(values, matrix, secant_share)
         return matrix.mat

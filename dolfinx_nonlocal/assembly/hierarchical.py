@@ -92,7 +92,7 @@ class HierarchicalMatrix(StoredMatrix):
 
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain)
-        self._shell = Shell(self.comm, domain._row_starts)
+        self._shell = Shell(self.comm, domain.interior.starts)
         self.mat = self._shell.create_matrix()
         self.far_field: FarField
         self.begin()
@@ -119,7 +119,7 @@ class HierarchicalMatrix(StoredMatrix):
         declare_symmetry(self.mat, term is None)
 
     def for_smoothing(self) -> Level:
-        size, own = self.domain.num_unknowns, self.domain._own_rows
+        size, own = self.domain.num_unknowns, self.domain.interior.own
         monopoles, ones = self.far_field.monopoles(), np.ones(size)
         # Keep the row sums, which decide the smallest eigenvalues.
         defect = sum_over_ranks(
@@ -129,7 +129,7 @@ class HierarchicalMatrix(StoredMatrix):
         if self._shell.term is not None:
             extra = extra + own_rows(self._shell.term)
         panels = [*self._half.panels(), panel_of(np.arange(size)[own], extra / 2)]
-        return _MonopoleLevel(self.comm, self.domain._row_starts, panels, *monopoles)
+        return _MonopoleLevel(self.comm, self.domain.interior.starts, panels, *monopoles)
 
     def coarsened(self, prolongation: PETSc.Mat) -> Level:
         return self.for_smoothing().coarsened(prolongation)

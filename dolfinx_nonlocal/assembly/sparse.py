@@ -75,7 +75,7 @@ class SparseMatrix(SparseLevel, StoredMatrix):
         self._half.add(panel)
 
     def finish(self) -> None:
-        size, starts = self.domain.num_unknowns, self.domain._row_starts
+        size, starts = self.domain.num_unknowns, self.domain.interior.starts
         half = sparse.csr_array((size, size))
         if panels := self._half.panels():
             whole = merged(panels, size)

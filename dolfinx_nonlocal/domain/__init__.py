@@ -1,1 +1,1 @@
-"""Internal, but for `Domain`: Ω, the unknowns, exterior data and the gathered geometry."""
+"""Internal: the mesh, Ω and their geometry."""

@@ -39,7 +39,7 @@ def evaluate(domain: Domain, u: dolfinx.fem.Function, points: npt.ArrayLike) -> 
     Returns:
         One value for each point. Ranks that pass the same points get the same values.
     """
-    geometry, values = domain._geometry, domain._gather(u)
+    geometry, values = domain.geometry, domain.numbering.gather(u)
     with raising_together(domain.comm):
         x = as_points(points, domain.dim)
     cells, weights = locate(geometry, x)
@@ -101,11 +101,11 @@ def cross(geometry: Geometry, start: np.ndarray, end: np.ndarray) -> Crossing:
 
 def _barycentric(geometry: Geometry, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
     offsets = x - geometry.points[geometry.cells[cells, 0], : geometry.dim]
-    others = np.einsum("ci,cij->cj", offsets, geometry._inverse_edges[cells])
+    others = np.einsum("ci,cij->cj", offsets, geometry.inverse_edges[cells])
     return np.column_stack([1 - others.sum(axis=1), others])
 
 
 def _slack(geometry: Geometry, cells: np.ndarray) -> np.ndarray:
     """How far rounded coordinates may put a point of each cell outside it, barycentrically."""
     rounding = 8 * np.spacing(np.abs(geometry.points).max())
-    return 1e-12 + rounding * np.abs(geometry._inverse_edges[cells]).sum(axis=(1, 2))
+    return 1e-12 + rounding * np.abs(geometry.inverse_edges[cells]).sum(axis=(1, 2))

@@ -61,12 +61,17 @@ class Geometry:
         return np.bincount(self.cells[self.in_omega].ravel(), minlength=len(self.points)) > 0
 
     @cached_property
-    def is_free(self) -> np.ndarray:
-        """Whether each vertex is an unknown: inside Ω, and not on its boundary."""
-        free = self.touches_omega.copy()
-        free[self.cells[~self.in_omega]] = False
-        free[self.boundary.facets] = False
-        return free
+    def is_interior(self) -> np.ndarray:
+        """Whether each vertex lies inside Ω, and not on its boundary."""
+        interior = self.touches_omega.copy()
+        interior[self.cells[~self.in_omega]] = False
+        interior[self.boundary.facets] = False
+        return interior
+
+    @cached_property
+    def rim(self) -> np.ndarray:
+        """The vertices on ∂Ω, ascending."""
+        return np.flatnonzero(self.touches_omega & ~self.is_interior)
 
     @cached_property
     def boundary(self) -> Boundary:
@@ -86,7 +91,8 @@ class Geometry:
         return complement_pieces(self.points, self.boundary)
 
     @cached_property
-    def _inverse_edges(self) -> np.ndarray:
+    def inverse_edges(self) -> np.ndarray:
+        """Shape (cells, dim, dim): column k is the gradient of barycentric coordinate k + 1."""
         return np.linalg.inv(self.edge_vectors)
 
     def largest_around(self, on_cells: np.ndarray) -> np.ndarray:
@@ -96,7 +102,6 @@ class Geometry:
             np.maximum.at(largest, corner, on_cells)
         return largest
 
-    def gradients(self, values: np.ndarray) -> np.ndarray:
-        """The gradient on each cell of the P1 function with these vertex values."""
-        rises = values[self.cells[:, 1:]] - values[self.cells[:, :1]]
-        return np.einsum("cij,cj->ci", self._inverse_edges, rises)
+    def gradients(self, at_corners: np.ndarray) -> np.ndarray:
+        """Shape (cells, dim), from values at each cell's corners, shape (cells, dim + 1)."""
+        return np.einsum("cij,cj->ci", self.inverse_edges, at_corners[:, 1:] - at_corners[:, :1])

@@ -57,5 +57,5 @@ def ball_perimeter(s: float, dim: int) -> float:
 def ball_largest_load(s: float, dim: int) -> float:
     """The constant |f| beyond which `MeanCurvature(s)` has no solution on the unit ball."""
     perimeter, operator = ball_perimeter(s, dim), MeanCurvature(s)
-    lift = operator._load_factor(dim) * ball_volume(dim)
-    return float(2 * operator._largest_flux(dim) * perimeter / lift)
+    lift = operator.load_factor(dim) * ball_volume(dim)
+    return float(2 * operator.largest_flux(dim) * perimeter / lift)

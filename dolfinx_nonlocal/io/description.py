@@ -34,7 +34,7 @@ def describe(problem: NonlocalProblem) -> tuple[dict[str, Any], dict[str, np.nda
         if isinstance(number, Real | np.generic | np.ndarray) and not getattr(number, "ndim", 0):
             arguments[datum] = float(number)
         elif _is_p1(value, problem.domain):
-            arrays[datum] = problem.domain._gather(value, datum)
+            arrays[datum] = problem.domain.numbering.gather(value, datum)
         else:
             missing.append(datum)
     header = {"operator": {"name": name, **plain}, "arguments": arguments, "missing": missing}
@@ -51,7 +51,7 @@ def stored_operator(header: dict[str, Any]) -> operators.Operator | None:
 
 def _is_p1(value: Any, domain: Domain) -> bool:
     try:
-        domain._check_function(value)
+        domain.numbering.check_function(value)
     except (TypeError, ValueError):
         return False
     return True

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import dolfinx
 
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.meshes.arrays import check_domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
 
@@ -23,7 +22,7 @@ def export(path: PathLike, u: dolfinx.fem.Function, domain: Domain) -> None:
     check_domain(domain)
     comm, mesh = domain.comm, domain.mesh
     named = dolfinx.fem.Function(domain.V, name="u")
-    domain._scatter(domain._gather(u), named)
+    domain.numbering.scatter(domain.numbering.gather(u), named)
     omega = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name="omega")
     omega.x.array[omega.function_space.dofmap.list[domain.omega_cells, 0]] = 1
     omega.x.scatter_forward()

@@ -9,11 +9,11 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.io import archive
 from dolfinx_nonlocal.io.description import describe, stored_operator
 from dolfinx_nonlocal.io.result import Result
-from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_comm, check_domain
+from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_comm
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 from dolfinx_nonlocal.support.files import PathLike, as_path
@@ -46,7 +46,7 @@ def save(
     elif domain is None or not isinstance(source, dolfinx.fem.Function):
         raise TypeError("save takes a NonlocalProblem, or a Function and its Domain.")
     check_domain(domain)
-    functions["u"] = domain._gather(u)
+    functions["u"] = domain.numbering.gather(u)
     with raising_together(domain.comm):
         file = as_path(path, ".npz")
         if not isinstance(metadata, Mapping | None):
@@ -79,14 +79,14 @@ def load(comm: MPI.Comm, path: PathLike, *, domain: Domain | None = None) -> Res
 
     functions = {name: dolfinx.fem.Function(domain.V, name=name) for name in values}
     for name, function in functions.items():
-        domain._scatter(values[name], function)
+        domain.numbering.scatter(values[name], function)
     u = functions.pop("u")
     fields["parameters"] |= functions
     return Result(domain=domain, u=u, **fields)
 
 
 def _mesh_of(domain: Domain) -> Arrays:
-    geometry = domain._geometry
+    geometry = domain.geometry
     return Arrays(geometry.points[:, : geometry.dim], geometry.cells, geometry.in_omega)
 
 

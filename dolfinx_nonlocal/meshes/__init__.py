@@ -1,10 +1,9 @@
 """Graded generators, refinement and mesh files. Each function returns a `Domain`."""
 
 from dolfinx_nonlocal.meshes.arrays import from_arrays
-from dolfinx_nonlocal.meshes.collar import add_collar
-from dolfinx_nonlocal.meshes.features import Circle
-from dolfinx_nonlocal.meshes.files import read
-from dolfinx_nonlocal.meshes.generators import (
+from dolfinx_nonlocal.meshes.generation.collar import add_collar
+from dolfinx_nonlocal.meshes.generation.features import Circle
+from dolfinx_nonlocal.meshes.generation.generators import (
     annulus,
     ball,
     disk,
@@ -13,6 +12,7 @@ from dolfinx_nonlocal.meshes.generators import (
     polygon,
     rectangle,
 )
+from dolfinx_nonlocal.meshes.reading.files import read
 from dolfinx_nonlocal.meshes.refinement import refine, refine_greedily
 
 __all__ = [

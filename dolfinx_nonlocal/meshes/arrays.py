@@ -64,12 +64,6 @@ def require_cells(comm: MPI.Comm, dim: int, cells: float, remedy: str) -> None:
     require_memory(comm, float(cells) * per_cell, f"A mesh of about {cells:.2g} cells", remedy)
 
 
-def check_domain(domain: Domain) -> None:
-    """Catch a bare DOLFINx mesh."""
-    if not isinstance(domain, Domain):
-        raise TypeError(f"domain must be a Domain, not {type(domain).__name__}.")
-
-
 def build(comm: MPI.Comm, make: Callable[[], Arrays], ghosted: bool = False) -> Domain:
     """Call `make` on rank 0 alone, so that the mesh cannot depend on the number of ranks."""
     check_comm(comm)

@@ -10,9 +10,9 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.meshes.arrays import Arrays, build_like, check_domain, require_cells, to_mesh
+from dolfinx_nonlocal.meshes.arrays import Arrays, build_like, require_cells, to_mesh
 from dolfinx_nonlocal.meshes.distance import distance_to_facets
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.parallel import raising_together
@@ -24,7 +24,7 @@ def refine(domain: Domain) -> Domain:
     Ω stays the same set: new vertices are not moved onto a curved boundary.
     """
     check_domain(domain)
-    cells = len(domain._geometry.cells) * 2**domain.dim
+    cells = len(domain.geometry.cells) * 2**domain.dim
     require_cells(domain.comm, domain.dim, cells, "Refine less, or grade the mesh instead.")
     return _refined(domain, None)
 
@@ -42,11 +42,11 @@ def refine_greedily(domain: Domain, tolerance: float) -> Domain:
             "On an interval |T|/dist is 2 in the end cells however small they are, so greedy "
             "refinement would never stop. Use meshes.interval with grading."
         )
-    comm, geometry = domain.comm, domain._geometry
+    comm, geometry = domain.comm, domain.geometry
     distance = distance_to_facets(geometry.points[:, : domain.dim], geometry.omega_boundary.facets)
     while True:
         with raising_together(comm):
-            marked, expected = _marked(domain._geometry, distance, tolerance, comm.rank)
+            marked, expected = _marked(domain.geometry, distance, tolerance, comm.rank)
         if not (expected := comm.bcast(expected)):
             return domain
         require_cells(comm, domain.dim, expected, "Use a larger tolerance.")
@@ -68,7 +68,7 @@ def _marked(
 
 
 def _refined(coarse: Domain, marked: np.ndarray | None) -> Domain:
-    fine = build_like(coarse, lambda: _split(coarse._geometry, marked))
+    fine = build_like(coarse, lambda: _split(coarse.geometry, marked))
     fine.coarser = coarse
     return fine
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_nonlocal.meshes.generation.sizing import size_classes
 from dolfinx_nonlocal.meshes.process import process_state_kept
-from dolfinx_nonlocal.meshes.sizing import size_classes
 
 _LOCK = threading.RLock()  # gmsh has one global state
 # All that shapes our meshes is set, because a user's own session may have changed it.

@@ -45,13 +45,13 @@ class Operator(ABC):
 
     @property
     @abstractmethod
-    def _traits(self) -> Traits: ...
+    def traits(self) -> Traits: ...
 
     @abstractmethod
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         """The integrand, accurate to `tol`. A kink is rounded over rises of size `softening`."""
 
-    def _load_factor(self, dim: int) -> float:
+    def load_factor(self, dim: int) -> float:
         """The c in E[u] − c∫fu."""
         return 1.0
 

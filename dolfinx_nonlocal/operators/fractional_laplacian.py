@@ -42,11 +42,11 @@ class FractionalLaplacian(Operator):
             sample_weight(self.weight)
 
     @cached_property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         length = self.horizon * smooth_length(sample_weight(self.weight))
         return Traits(order=2 * self.s, horizon=self.horizon, smooth_length=length)
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         constant, beta = normalisation(dim, self.s, 2) / 2, 2 - 2 * self.s
         if self.horizon == math.inf:
             return power_integrand(constant, 2, beta, dim)
@@ -67,8 +67,8 @@ class RegionalLaplacian(Operator):
         object.__setattr__(self, "s", real_in("s", self.s, 0, 1))
 
     @property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(order=2 * self.s, regional=True)
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
-        return FractionalLaplacian(self.s)._integrand(dim, tol, softening)
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+        return FractionalLaplacian(self.s).integrand(dim, tol, softening)

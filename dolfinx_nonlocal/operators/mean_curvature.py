@@ -38,17 +38,17 @@ class MeanCurvature(Operator):
         object.__setattr__(self, "s", real_in("s", self.s, 0, 0.5))
 
     @property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(order=1 + 2 * self.s, degree=None)
 
-    def _load_factor(self, dim: int) -> float:
+    def load_factor(self, dim: int) -> float:
         return dim * ball_volume(dim) / (1 - 2 * self.s)
 
-    def _largest_flux(self, dim: int) -> float:
+    def largest_flux(self, dim: int) -> float:
         """K = F′(∞)."""
         return beta_function(0.5, dim / 2 + self.s) / 2
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         a, beta = (dim + 1) / 2 + self.s, 1 - 2 * self.s
         degree = min(18, math.ceil(math.log(30 / tol) / math.log(5.8)))
         second_derivative = fit(lambda z: (1 + z) ** -a, degree, 0, 1)

@@ -41,11 +41,11 @@ class NonlocalDiffusion(Operator):
         one_of("kernel", self.kernel, _KERNELS)
 
     @cached_property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         length = self.horizon * smooth_length(sample_weight(_KERNELS[self.kernel][1]))
         return Traits(order=0, horizon=self.horizon, smooth_length=length)
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         singularity, weight = _KERNELS[self.kernel]
         samples, beta = sample_weight(weight), dim + 2 - singularity
         constant = 1 / (ball_volume(dim) * self.horizon**beta * moment(samples, beta))

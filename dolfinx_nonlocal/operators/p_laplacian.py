@@ -26,10 +26,10 @@ class PLaplacian(Operator):
         object.__setattr__(self, "p", real_in("p", self.p, 1))
 
     @property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(order=2 * self.s, degree=self.p)
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         constant = normalisation(dim, self.s, self.p) / 2
         return power_integrand(constant, self.p, (1 - self.s) * self.p, dim, softening)
 

@@ -9,9 +9,8 @@ import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import as_points, cross
-from dolfinx_nonlocal.meshes.arrays import check_domain
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
@@ -67,7 +66,7 @@ def plot(
         an object that ignores every call, so that `.show()` needs no test of the rank.
     """
     check_domain(domain)
-    geometry, values = domain._geometry, domain._gather(u)
+    geometry, values = domain.geometry, domain.numbering.gather(u)
     if warp is not None:
         warp = real_in("warp", warp, 0)
     if domain.dim == 1:
@@ -81,7 +80,7 @@ def plot_mesh(domain: Domain, *, path: PathLike | None = None, title: str = "") 
     """Draw the cells, Ω blue and the collar grey; in 3D, those of one half. Otherwise as `plot`."""
     check_domain(domain)
     draw = _chart if domain.dim == 1 else _scene
-    return draw(domain.comm, path, title, "mesh", domain._geometry)
+    return draw(domain.comm, path, title, "mesh", domain.geometry)
 
 
 def plot_slice(
@@ -99,7 +98,7 @@ def plot_slice(
     Otherwise as `plot` in 1D.
     """
     check_domain(domain)
-    geometry, values = domain._geometry, domain._gather(u)
+    geometry, values = domain.geometry, domain.numbering.gather(u)
     with raising_together(domain.comm):
         ends = np.vstack([as_points(start, domain.dim, "start"), as_points(end, domain.dim, "end")])
         if len(ends) != 2 or (ends[0] == ends[1]).all():

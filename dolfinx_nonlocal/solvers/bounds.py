@@ -30,13 +30,13 @@ def _at_unknowns(domain: Domain, bound: Any) -> np.ndarray:
         return np.full(domain.num_unknowns, float(bound))
     function = dolfinx.fem.Function(domain.V)
     if isinstance(bound, dolfinx.fem.Function):
-        domain._check_function(bound, "A bound")
+        domain.numbering.check_function(bound, "A bound")
         function = bound
     elif isinstance(bound, ufl.core.expr.Expr):
         points = domain.V.element.interpolation_points
         function.interpolate(dolfinx.fem.Expression(bound, points, comm=domain.comm))
     elif callable(bound):
-        points = domain._geometry.points[domain._vertex_of_row[domain._own_rows]]
+        points = domain.geometry.points[domain.interior.vertices[domain.interior.own]]
         with raising_together(domain.comm):
             function.x.array[domain.free_dofs] = bound(points.T) if len(points) else 0
     else:
@@ -51,7 +51,7 @@ def read_bounds(bounds: tuple[Any, Any], equation: Equation) -> tuple[np.ndarray
     upper = _at_unknowns(domain, np.inf if bounds[1] is None else bounds[1])
     if not (ordered := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
         row = ordered.argmin()
-        where = domain._geometry.points[domain._vertex_of_row[row], : domain.dim]
+        where = domain.geometry.points[domain.interior.vertices[row], : domain.dim]
         raise ValueError(
             f"No value lies within the bounds [{lower[row]}, {upper[row]}] at x = {where}."
         )

@@ -20,16 +20,18 @@ def _prolongation(coarse: Geometry, fine: Geometry) -> tuple[sparse.csr_array, n
     """Between the free vertices, and where each coarse one is among the fine ones."""
     vertices = np.arange(len(coarse.points))
     parents = np.concatenate([np.c_[vertices, vertices], coarse.edges])
-    children = fine.points[fine.is_free]
+    children = fine.points[fine.is_interior]
     found = KDTree(coarse.points[parents].mean(axis=1)).query(children)[1]
     places = np.repeat(np.arange(len(found)), 2), parents[found].ravel()
     matrix = sparse.csr_array((np.full(2 * len(found), 0.5), places), (len(found), len(vertices)))
-    return matrix[:, coarse.is_free], KDTree(children).query(coarse.points[coarse.is_free])[1]
+    return matrix[:, coarse.is_interior], KDTree(children).query(coarse.points[coarse.is_interior])[
+        1
+    ]
 
 
 def _stiffness(geometry: Geometry, traits: Traits) -> tuple[np.ndarray, np.ndarray]:
     """Each hat's volume and Rayleigh quotient, up to constants. Above the horizon it is local."""
-    volumes = geometry.patch_volumes[geometry.is_free]
+    volumes = geometry.patch_volumes[geometry.is_interior]
     sizes = volumes ** (1 / geometry.dim)
     return volumes, sizes**-traits.order * np.minimum(1, traits.horizon / sizes) ** (
         2 - traits.order
@@ -43,16 +45,16 @@ class BPX:
         self, domain: Domain, matrix: PETSc.Mat, traits: Traits, gamma: float | None
     ) -> None:
         self._domain = domain
-        self._rows = domain._row_of_vertex[domain._geometry.is_free]
+        self._rows = domain.interior.row_of_vertex[domain.geometry.is_interior]
         diagonal = np.abs(concatenate_ranks(domain.comm, matrix.getDiagonal().array_r))[self._rows]
         self._weights, self._prolongations = [1 / diagonal], []
-        volumes, quotients = _stiffness(domain._geometry, traits)
+        volumes, quotients = _stiffness(domain.geometry, traits)
         constants = diagonal / (volumes * quotients)
         fine = domain
         while fine.coarser is not None and fine.coarser.num_unknowns:
-            prolongation, kept = _prolongation(fine.coarser._geometry, fine._geometry)
+            prolongation, kept = _prolongation(fine.coarser.geometry, fine.geometry)
             fine, constants, finer_quotients = fine.coarser, constants[kept], quotients[kept]
-            volumes, quotients = _stiffness(fine._geometry, traits)
+            volumes, quotients = _stiffness(fine.geometry, traits)
             damping = np.maximum(1 - np.sqrt(quotients / finer_quotients), 0)
             if gamma is not None:
                 damping = (damping > 1e-9) * (1 - gamma ** (traits.order / 2))
@@ -70,4 +72,4 @@ class BPX:
         result = np.empty(len(self._rows))
         residual = concatenate_ranks(self._domain.comm, x.array_r)[self._rows]
         result[self._rows] = self._from_level(0, residual)
-        y.array[:] = result[self._domain._own_rows]
+        y.array[:] = result[self._domain.interior.own]

@@ -50,9 +50,9 @@ class Damping:
 
     def _wall_shares(self, x: np.ndarray, direction: np.ndarray, length: float) -> np.ndarray:
         """For each vertex: the stiffness at which a step like this would not overturn its cells."""
-        equation, geometry = self._equation, self._equation.domain._geometry
-        slopes = geometry.gradients(equation.heights(x))
-        changes = geometry.gradients(equation.heights(x + direction)) - slopes
+        equation, geometry = self._equation, self._equation.domain.geometry
+        slopes = geometry.gradients(equation.heights(x)[geometry.cells])
+        changes = geometry.gradients(equation.heights(x + direction)[geometry.cells]) - slopes
         squares = 1 + (slopes**2).sum(axis=1)
         growth = np.maximum((slopes * changes).sum(axis=1), 0) / squares  # which does no harm
         squared_turn = (changes**2).sum(axis=1) / squares - growth**2

@@ -54,7 +54,7 @@ class Resolvents:
         self.stiffness = _assembled(domain, ufl.inner(ufl.grad(u), ufl.grad(v)), cleanup)
         self._weights = weights
         self._solvers = [self._factorised(shift, cleanup) for shift in shifts]
-        self._term = domain._vector()
+        self._term = domain.interior.vector()
         cleanup.callback(self._term.destroy)
 
     def _factorised(self, shift: float, cleanup: ExitStack) -> PETSc.KSP:

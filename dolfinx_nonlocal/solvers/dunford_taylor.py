@@ -14,10 +14,10 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.load import load_vector
-from dolfinx_nonlocal.meshes.arrays import Arrays, build_like, check_domain
-from dolfinx_nonlocal.meshes.collar import add_collar
+from dolfinx_nonlocal.data.load import load_vector
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
+from dolfinx_nonlocal.meshes.arrays import Arrays, build_like
+from dolfinx_nonlocal.meshes.generation.collar import add_collar
 from dolfinx_nonlocal.operators.fractional_laplacian import FractionalLaplacian
 from dolfinx_nonlocal.solvers.dunford_resolvents import Resolvents, highest_eigenvalue, sinc_rule
 from dolfinx_nonlocal.solvers.history import ConvergenceError
@@ -65,7 +65,7 @@ def dunford_taylor(
     if collar_growth is not None:
         collar_growth = real_in("collar_growth", collar_growth, 0, 0.5, closed="]")
 
-    is_free = domain._geometry.is_free
+    is_free = domain.geometry.is_interior
     load = load_vector(domain, f, tol)[is_free]
     values = np.zeros(len(is_free))
     failure = None
@@ -74,7 +74,7 @@ def dunford_taylor(
         with ExitStack() as cleanup:
             values[is_free], failure = _solve(surrounded, operator.s, load, tol, cleanup)
     u = dolfinx.fem.Function(domain.V, name="u")
-    domain._scatter(values, u)
+    domain.numbering.scatter(values, u)
     if failure:
         raise ConvergenceError(failure, u, [])
     return u
@@ -82,13 +82,13 @@ def dunford_taylor(
 
 def _surrounded(domain: Domain, s: float, tol: float, growth: float | None) -> Domain:
     """Ω with a collar so wide that its far end, at distance R, matters by R^(−d−2s) ≤ `tol`."""
-    geometry, dim = domain._geometry, domain.dim
+    geometry, dim = domain.geometry, domain.dim
     if not geometry.in_omega.all():
         cells = geometry.cells[geometry.in_omega]
         bare = Arrays(geometry.points[:, :dim], cells, np.ones(len(cells), bool))
         domain = build_like(domain, lambda: bare)
     if growth is None:
-        h = np.linalg.norm(domain._geometry.edge_vectors, axis=2).mean(axis=1).max()
+        h = np.linalg.norm(domain.geometry.edge_vectors, axis=2).mean(axis=1).max()
         growth = min(math.sqrt(dim * h / geometry.diameter), 0.5)
     return add_collar(domain, geometry.diameter * tol ** (-1 / (dim + 2 * s)), collar_growth=growth)
 
@@ -97,7 +97,7 @@ class _Form:
     """The bilinear form on the unknowns of Ω, as the context of a PETSc matrix."""
 
     def __init__(self, domain: Domain, s: float, tol: float, cleanup: ExitStack):
-        geometry, space = domain._geometry, Domain(domain.mesh)
+        geometry, space = domain.geometry, Domain(domain.mesh)
         highest = highest_eigenvalue(geometry)
         if (rounding := np.spacing(geometry.diameter) * math.sqrt(highest)) > 10 * tol:
             message = f"The smallest cells allow dunford_taylor a relative error of {rounding:.0e}."
@@ -109,7 +109,7 @@ class _Form:
         logger.info("Dunford–Taylor: %d local problems of size %d", len(shifts), space.num_unknowns)
         self._resolvents = Resolvents(space, shifts, weights, cleanup)
         self._in_omega = np.isin(space.free_dofs, domain.free_dofs)
-        self._work = space._vector(), space._vector()
+        self._work = space.interior.vector(), space.interior.vector()
         for vector in self._work:
             cleanup.callback(vector.destroy)
 
@@ -135,12 +135,15 @@ def _solve(
     domain: Domain, s: float, load: np.ndarray, tol: float, cleanup: ExitStack
 ) -> tuple[np.ndarray, str | None]:
     """CG's last iterate, and what went wrong. Unknowns come in the order of the vertices."""
-    geometry = domain._geometry
+    geometry = domain.geometry
     sizes = (len(domain.free_dofs), domain.num_unknowns)
     matrix = PETSc.Mat().createPython((sizes, sizes), _Form(domain, s, tol, cleanup), domain.comm)
     solver = PETSc.KSP().create(domain.comm)
-    rows = domain._row_of_vertex[geometry.is_free]
-    b, x = domain._vector(load[np.argsort(rows)][domain._own_rows]), domain._vector()
+    rows = domain.interior.row_of_vertex[geometry.is_interior]
+    b, x = (
+        domain.interior.vector(load[np.argsort(rows)][domain.interior.own]),
+        domain.interior.vector(),
+    )
     for owned in (matrix, solver, b, x):
         cleanup.callback(owned.destroy)
     solver.setOperators(matrix)

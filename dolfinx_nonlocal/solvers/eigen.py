@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.data.exterior.reading import continuation
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.exterior import continuation
 from dolfinx_nonlocal.operators.base import Operator
 from dolfinx_nonlocal.solvers.history import ConvergenceError
 from dolfinx_nonlocal.solvers.krylov import Krylov, check_preconditioner
@@ -43,7 +43,7 @@ def eigenpairs(
     if not isinstance(count, Integral) or not 1 <= count <= domain.num_unknowns:
         raise ValueError(f"count must be an integer from 1 to {domain.num_unknowns}, not {count}.")
     check_preconditioner(preconditioner, domain)
-    matrix, zero = assembler.new_matrix(), np.zeros(len(domain._geometry.points))
+    matrix, zero = assembler.new_matrix(), np.zeros(len(domain.geometry.points))
     assembler.evaluate(zero, continuation(domain, zero, horizon=assembler.traits.reach), matrix)
     mass = dolfinx.fem.form(ufl.TrialFunction(domain.V) * ufl.TestFunction(domain.V) * ufl.dx)
 
@@ -66,12 +66,12 @@ def eigenpairs(
             f"Only {found} eigenpairs converged.", dolfinx.fem.Function(domain.V), []
         )
 
-    values, functions, vector = np.empty(count), [], domain._vector()
+    values, functions, vector = np.empty(count), [], domain.interior.vector()
     for k in range(count):
         values[k] = solver.getEigenpair(k, vector).real
         x = concatenate_ranks(domain.comm, vector.array_r)
-        zero[domain._vertex_of_row] = x * np.sign(x[np.abs(x).argmax()])
+        zero[domain.interior.vertices] = x * np.sign(x[np.abs(x).argmax()])
         functions.append(dolfinx.fem.Function(domain.V, name=f"mode_{k + 1}"))
-        domain._scatter(zero, functions[-1])
+        domain.numbering.scatter(zero, functions[-1])
     solver.destroy()
     return values, functions

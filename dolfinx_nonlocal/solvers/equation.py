@@ -12,8 +12,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import Assembler, Evaluation
-from dolfinx_nonlocal.domain.exterior import ExteriorData, exterior_data
-from dolfinx_nonlocal.domain.load import load_vector
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData, exterior_data
+from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.solvers.local_term import LocalTerm
 from dolfinx_nonlocal.support.garbage import collect_garbage
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
@@ -44,9 +44,9 @@ class Equation:
 
     def read_data(self, f: Any, g: Any) -> None:
         """Set `load`, `level` and `exterior`."""
-        assembler, domain, geometry = self.assembler, self.domain, self.domain._geometry
-        factor = assembler.operator._load_factor(domain.dim)
-        self.load = factor * load_vector(domain, f, assembler.tol)[domain._vertex_of_row]
+        assembler, domain, geometry = self.assembler, self.domain, self.domain.geometry
+        factor = assembler.operator.load_factor(domain.dim)
+        self.load = factor * load_vector(domain, f, assembler.tol)[domain.interior.vertices]
         assembler.set_softening(0.0)
         data = exterior_data(
             domain,
@@ -55,11 +55,11 @@ class Equation:
             horizon=self.traits.reach,
             tol=assembler.tol,
         )
-        rim = data.vertex_values[geometry.touches_omega & ~geometry.is_free]
+        rim = data.vertex_values[geometry.touches_omega & ~geometry.is_interior]
         self.level, self._given = (rim.min() + rim.max()) / 2, data.vertex_values
         self.exterior = dataclasses.replace(
             data,
-            vertex_values=np.where(geometry.is_free, 0.0, data.vertex_values - self.level),
+            vertex_values=np.where(geometry.is_interior, 0.0, data.vertex_values - self.level),
             facet_values=data.facet_values - self.level,
             heights=data.heights - self.level,
         )
@@ -67,18 +67,18 @@ class Equation:
     def heights(self, x: np.ndarray) -> np.ndarray:
         """At all vertices, above the level."""
         heights = self.exterior.vertex_values.copy()
-        heights[self.domain._vertex_of_row] = x
+        heights[self.domain.interior.vertices] = x
         return heights
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The function u at all vertices."""
         values = self._given.copy()
-        values[self.domain._vertex_of_row] = x + self.level
+        values[self.domain.interior.vertices] = x + self.level
         return values
 
     def height_range(self, x: np.ndarray) -> float:
         """The range of u on the closure of Ω."""
-        return float(np.ptp(self.heights(x)[self.domain._geometry.touches_omega]))
+        return float(np.ptp(self.heights(x)[self.domain.geometry.touches_omega]))
 
     def gather(self, vector: PETSc.Vec) -> np.ndarray:
         return np.array(concatenate_ranks(self.domain.comm, vector.array_r))
@@ -88,7 +88,7 @@ class Equation:
         nonlocal_part = self._evaluate_operator(x, secant_share)
         residual = nonlocal_part.residual - self.load
         if self.local is not None:
-            self.domain._scatter(self.values(x), self.local.u)
+            self.domain.numbering.scatter(self.values(x), self.local.u)
             residual += self.local.residual()
             if (term := self.local.jacobian()) is not self._term:
                 self.matrix.set_local_term(term)
@@ -122,7 +122,10 @@ class LinearEquation(Equation):
         at_zero = self._at_zero()
         if not x.any():
             return at_zero
-        own, product = self.domain._vector(x[self.domain._own_rows]), self.domain._vector()
+        own, product = (
+            self.domain.interior.vector(x[self.domain.interior.own]),
+            self.domain.interior.vector(),
+        )
         self.matrix.mat.mult(own, product)
         if self._term is not None:
             self._term.multAdd(-own, product, product)

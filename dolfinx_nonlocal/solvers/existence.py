@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.domain.exterior import ExteriorData
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.operators import MeanCurvature
 from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand
@@ -24,11 +24,11 @@ class _SteepLimit(Operator):
     graph: MeanCurvature
 
     @property
-    def _traits(self) -> Traits:
+    def traits(self) -> Traits:
         return Traits(order=2 * self.graph.s, degree=1)
 
-    def _integrand(self, dim: int, tol: float, softening: float) -> Integrand:
-        return power_integrand(self.graph._largest_flux(dim), 1, 1 - 2 * self.graph.s, dim)
+    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
+        return power_integrand(self.graph.largest_flux(dim), 1, 1 - 2 * self.graph.s, dim)
 
 
 class WitnessSearch:
@@ -37,7 +37,7 @@ class WitnessSearch:
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
         data = np.nan_to_num(equation.exterior.facet_values), equation.exterior.vertex_values
-        size = equation.domain._geometry.diameter + max(np.abs(part).max() for part in data)
+        size = equation.domain.geometry.diameter + max(np.abs(part).max() for part in data)
         applies = equation.local is None and equation.load.any()
         self._height = size if applies else np.inf
 
@@ -49,7 +49,7 @@ class WitnessSearch:
             return None
         self._height = _GROWTH * tallest
         capacity = Assembler(_SteepLimit(graph), domain, _TOL, "dense")
-        geometry = domain._geometry
+        geometry = domain.geometry
         rest = ExteriorData(np.zeros(len(geometry.points)), np.zeros(len(geometry.pieces)))
         sign = np.sign(x[np.abs(x).argmax()])
         shape = np.maximum(sign * x / tallest, 0)
@@ -57,7 +57,7 @@ class WitnessSearch:
         for candidate in (sign * equation.load > 0, shape > 0.5, shape > 0.9, shape):
             if (load := sign * equation.load @ candidate) > 0:
                 witness = rest.vertex_values.copy()
-                witness[domain._vertex_of_row] = sign * candidate
+                witness[domain.interior.vertices] = sign * candidate
                 if (ratio := load / capacity.evaluate(witness, rest).energy) > _MARGIN:
                     return witness, float(ratio)
         return None

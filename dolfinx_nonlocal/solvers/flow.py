@@ -12,7 +12,7 @@ from dolfinx_nonlocal.assembly.assembler import Assembler
 from dolfinx_nonlocal.assembly.shell import SumLevel
 from dolfinx_nonlocal.assembly.sparse import SparseLevel
 from dolfinx_nonlocal.assembly.storage import Level
-from dolfinx_nonlocal.domain.exterior import continuation
+from dolfinx_nonlocal.data.exterior.reading import continuation
 from dolfinx_nonlocal.operators import FractionalLaplacian
 from dolfinx_nonlocal.solvers.damping import final_softening
 from dolfinx_nonlocal.solvers.existence import WitnessSearch
@@ -34,7 +34,7 @@ def _metric(problem: NonlocalProblem, alpha: float) -> Level:
     if 0 < alpha < 1:
         storage = problem.storage if problem.storage != "sparse" else "auto"
         assembler = Assembler(FractionalLaplacian(alpha), domain, problem.assembly_tol, storage)
-        matrix, zero = assembler.new_matrix(), np.zeros(len(domain._geometry.points))
+        matrix, zero = assembler.new_matrix(), np.zeros(len(domain.geometry.points))
         assembler.evaluate(zero, continuation(domain, zero, horizon=np.inf), matrix)
         return matrix
     v, w = ufl.TestFunction(domain.V), ufl.TrialFunction(domain.V)
@@ -97,7 +97,7 @@ class GradientFlow:
         problem, equation, domain = self.problem, self.problem._equation, self.problem.domain
         self.history = []
         equation.read_data(problem.f, problem.g)
-        x = domain._gather(self.u)[domain._vertex_of_row] - equation.level
+        x = domain.numbering.gather(self.u)[domain.interior.vertices] - equation.level
         if equation.traits.kinked:
             x = x if equation.height_range(x) else problem._start()
             equation.assembler.set_softening(final_softening(equation) * equation.height_range(x))
@@ -107,7 +107,7 @@ class GradientFlow:
             WitnessSearch(equation),
         )
         watch.update(state, state.residual, None)
-        domain._scatter(equation.values(x), self.u)
+        domain.numbering.scatter(equation.values(x), self.u)
         krylov = self._krylov()
         while watch.error > self._tol or watch.defect > 100 * self._tol:
             if len(self.history) >= self._max_steps:
@@ -120,7 +120,7 @@ class GradientFlow:
             finally:
                 equation.assembler.pinned = False
             watch.update(state, state.residual, direction)
-            domain._scatter(equation.values(state.x), self.u)
+            domain.numbering.scatter(equation.values(state.x), self.u)
             norm = float(np.linalg.norm(state.residual))
             self.history.append(Step(norm, state.energy, 1.0, krylov.ksp.getIterationNumber()))
             if domain.comm.rank == 0:
@@ -144,11 +144,11 @@ class GradientFlow:
         equation, domain = self.problem._equation, self.problem.domain
         if not equation.traits.linear or equation.local:
             krylov.matrix.mat.stateIncrease()
-        direction = domain._vector()
+        direction = domain.interior.vector()
         with self.problem._options.applied(), blas_within_rank():
             if not equation.is_symmetric:
                 krylov.allow_any_matrix()
-            krylov.ksp.solve(domain._vector(-residual[domain._own_rows]), direction)
+            krylov.ksp.solve(domain.interior.vector(-residual[domain.interior.own]), direction)
         if (reason := krylov.ksp.getConvergedReason()) < 0:
             name = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise ConvergenceError(f"The flow stopped with KSP_{name}.", self.u, self.history)

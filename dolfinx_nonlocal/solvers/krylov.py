@@ -36,7 +36,7 @@ def check_preconditioner(name: str, domain: Domain) -> str:
 def _jacobi_iterations(domain: Domain, traits: Traits, rtol: float) -> float:
     """Estimated from the condition number of a quasi-uniform mesh with as many unknowns."""
     across = max(domain.num_unknowns, 1) ** (1 / domain.dim)
-    horizons = min(max(domain._geometry.diameter / traits.horizon / 3, 1), across)
+    horizons = min(max(domain.geometry.diameter / traits.horizon / 3, 1), across)
     return -0.1 * np.log(rtol) * across ** (traits.order / 2) * horizons ** (1 - traits.order / 2)
 
 

@@ -20,18 +20,18 @@ _SMOOTHING_STEPS = 2
 
 
 def _edge_laplacian(domain: Domain, matrix: PETSc.Mat) -> PETSc.Mat:
-    ones, sums = domain._vector(1.0), domain._vector()
+    ones, sums = domain.interior.vector(1.0), domain.interior.vector()
     matrix.mult(ones, sums)
     diagonal = np.abs(concatenate_ranks(domain.comm, matrix.getDiagonal().array_r))
     sums = np.clip(concatenate_ranks(domain.comm, sums.array_r), 1e-12 * diagonal, diagonal)
-    rows = domain._row_of_vertex[domain._geometry.edges]
+    rows = domain.interior.row_of_vertex[domain.geometry.edges]
     i, j = rows[(rows >= 0).all(axis=1)].T
     # A steep cell between two flatter ones couples them only as much as the weaker one allows.
     share = diagonal / np.maximum(np.bincount(np.r_[i, j], minlength=len(diagonal)), 1)
     upper = sparse.coo_array((np.minimum(share[i], share[j]), (i, j)), (len(diagonal),) * 2)
     weights = (upper + upper.T).tocsr()
     laplacian = sparse.diags_array(weights.sum(axis=1) + sums, format="csr") - weights
-    return petsc_matrix(domain.comm, laplacian[domain._own_rows], len(domain.free_dofs))
+    return petsc_matrix(domain.comm, laplacian[domain.interior.own], len(domain.free_dofs))
 
 
 def _prolongations(laplacian: PETSc.Mat) -> list[PETSc.Mat]:

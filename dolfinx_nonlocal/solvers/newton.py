@@ -45,7 +45,7 @@ class Newton:
         snes.setTolerances(rtol=1e-6, stol=1e-8, atol=0, max_it=200 + layers)
         snes.setMaxFunctionEvaluations(10**6)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
-        snes.setFunction(self._callback("_residual"), domain._vector())
+        snes.setFunction(self._callback("_residual"), domain.interior.vector())
         snes.setConvergenceTest(self._callback("_test", failure=_Reason.DIVERGED_FUNCTION_DOMAIN))
         if "snes_linesearch_type" not in options:
             snes.getLineSearch().setType(PETSc.SNESLineSearch.Type.NONE)
@@ -84,10 +84,10 @@ class Newton:
         snes.setJacobian(self._callback("_jacobian"), equation.matrix.mat)
         if bounds is not None:
             own = (
-                np.clip(bound[domain._own_rows], PETSc.NINFINITY, PETSc.INFINITY)
+                np.clip(bound[domain.interior.own], PETSc.NINFINITY, PETSc.INFINITY)
                 for bound in bounds
             )
-            snes.setVariableBounds(*map(domain._vector, own))
+            snes.setVariableBounds(*map(domain.interior.vector, own))
         self._report = report
         try:
             with self._options.applied():
@@ -105,7 +105,7 @@ class Newton:
         domain = self._equation.domain
         self._length, self._tested = 1.0, 0
         self._direction: np.ndarray | None = None
-        self.snes.solve(None, domain._vector(self.state.x[domain._own_rows]))
+        self.snes.solve(None, domain.interior.vector(self.state.x[domain.interior.own]))
         if not self._error and (steps := self.snes.getIterationNumber()) > self._tested:
             self._test(self.snes, steps, (math.nan,) * 3)  # "ksponly" takes its step untested
         error, self._error = self._error, None
@@ -119,7 +119,7 @@ class Newton:
 
     def _residual(self, _: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         state = self._at(self._equation.gather(x))
-        residual.array[:] = state.residual[self._equation.domain._own_rows]
+        residual.array[:] = state.residual[self._equation.domain.interior.own]
 
     def _jacobian(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._at(self._equation.gather(x))
@@ -139,7 +139,7 @@ class Newton:
 
         noise = None if equation.local else 10 * equation.assembler.tol
         self._length, _ = search_line(start, direction, evaluate, noise)
-        y.array[:] = -(self._length * direction)[equation.domain._own_rows]
+        y.array[:] = -(self._length * direction)[equation.domain.interior.own]
         return True
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:

@@ -77,7 +77,7 @@ class NonlocalProblem:
         if F is not None and u is None:
             raise ValueError("F needs u: pass the function that F is written in.")
         if u is not None:
-            domain._check_function(u)
+            domain.numbering.check_function(u)
         self.operator, self.domain, self.f, self.g = operator, domain, f, g
         self.u = dolfinx.fem.Function(domain.V, name="u") if u is None else u
         self.history: list[Step] = []
@@ -135,7 +135,7 @@ class NonlocalProblem:
         search = WitnessSearch(equation)
 
         def report(step: Step) -> None:
-            domain._scatter(equation.values(newton.state.x), self.u)
+            domain.numbering.scatter(equation.values(newton.state.x), self.u)
             self.history.append(step)
             if domain.comm.rank == 0:
                 logger.info("Newton step %d: %s", len(self.history), step)
@@ -148,7 +148,7 @@ class NonlocalProblem:
 
         with blas_within_rank(), progress(domain.comm, "Newton steps", None) as advance:
             failure = newton.solve(self._start(), bounds, report)
-        domain._scatter(equation.values(newton.state.x), self.u)
+        domain.numbering.scatter(equation.values(newton.state.x), self.u)
         if self.history:
             self._options.warn_of_unused()
         if failure:
@@ -161,7 +161,7 @@ class NonlocalProblem:
         return self.u
 
     def _guess(self) -> np.ndarray | None:
-        values = self.domain._gather(self.u)[self.domain._vertex_of_row]
+        values = self.domain.numbering.gather(self.u)[self.domain.interior.vertices]
         return values - self._equation.level if values.any() else None
 
     def _start(self) -> np.ndarray:
@@ -176,5 +176,5 @@ class NonlocalProblem:
     def _check_existence(self, search: WitnessSearch, x: np.ndarray, history: list[Step]) -> None:
         if found := search(x):
             witness = dolfinx.fem.Function(self.domain.V, name="witness")
-            self.domain._scatter(found[0], witness)
+            self.domain.numbering.scatter(found[0], witness)
             raise IncompatibleDataError(self.u, history, witness, found[1])

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.domain.exterior import ExteriorData
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.operators import FractionalLaplacian
 from dolfinx_nonlocal.solvers.equation import Equation
 
@@ -25,7 +25,7 @@ def power_law_start(equation: Equation, guess: np.ndarray | None) -> np.ndarray:
     if equation.local is not None:
         if guess is not None:  # as in time stepping, where it is the last step
             return guess
-        equation.domain._scatter(equation.values(np.zeros_like(load)), equation.local.u)
+        equation.domain.numbering.scatter(equation.values(np.zeros_like(load)), equation.local.u)
         load = load - equation.local.residual()
     from_data, from_load = _linear_solutions(equation, load)
     p, data = equation.traits.degree, equation.exterior
@@ -34,7 +34,7 @@ def power_law_start(equation: Equation, guess: np.ndarray | None) -> np.ndarray:
         from_load /= np.abs(from_load).max()
         rest = ExteriorData(np.zeros_like(data.vertex_values), np.zeros_like(data.facet_values))
         heights = rest.vertex_values.copy()
-        heights[equation.domain._vertex_of_row] = from_load
+        heights[equation.domain.interior.vertices] = from_load
         energy = equation.assembler.evaluate(heights, rest).energy
         from_load *= (load @ from_load / (p * energy)) ** (1 / (p - 1))
     start = from_data + from_load
@@ -64,8 +64,8 @@ def _linear_solutions(equation: Equation, load: np.ndarray) -> tuple[np.ndarray,
     solver.setTolerances(rtol=_ROUGH**2, atol=0)
 
     def solve(right: np.ndarray) -> np.ndarray:
-        solution = domain._vector()
-        solver.solve(domain._vector(right[domain._own_rows]), solution)
+        solution = domain.interior.vector()
+        solver.solve(domain.interior.vector(right[domain.interior.own]), solution)
         return equation.gather(solution)
 
     solutions = solve(-flux), solve(load)

@@ -24,7 +24,7 @@ class Progress:
 
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
-        geometry, rows = equation.domain._geometry, equation.domain._vertex_of_row
+        geometry, rows = equation.domain.geometry, equation.domain.interior.vertices
         self._sizes = geometry.patch_volumes[rows] ** (1 / geometry.dim) / geometry.diameter
         self.restart()
 
@@ -43,8 +43,8 @@ class Progress:
     def _rises(self, x: np.ndarray) -> np.ndarray:
         """The range of u around each unknown."""
         domain = self._equation.domain
-        on_cells = np.ptp(self._equation.heights(x)[domain._geometry.cells.T], axis=0)
-        return domain._geometry.largest_around(on_cells)[domain._vertex_of_row]
+        on_cells = np.ptp(self._equation.heights(x)[domain.geometry.cells.T], axis=0)
+        return domain.geometry.largest_around(on_cells)[domain.interior.vertices]
 
     def update(self, state: State, residual: np.ndarray, step: np.ndarray | None) -> None:
         """Take in a new iterate, its residual where no bound is active, and the step to it."""

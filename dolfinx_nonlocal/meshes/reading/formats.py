@@ -14,9 +14,9 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.meshes.hdf5 import load_h5py
+from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
+from dolfinx_nonlocal.meshes.reading.text import clean_gmsh, clean_text
 from dolfinx_nonlocal.meshes.session import gmsh_model, simplices
-from dolfinx_nonlocal.meshes.text import clean_gmsh, clean_text
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 _HDF5_SUFFIXES = (".cgns", ".h5m", ".hmf", ".med", ".xdmf", ".xmf")

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.boxes import CLOSED, TO_LEGENDRE, Reader, find_jumps, nodes_of
+from dolfinx_nonlocal.data.cubature.boxes import CLOSED, TO_LEGENDRE, Reader, find_jumps, nodes_of
 
 HIGHEST_ORDER = 6
 

@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_nonlocal.meshes.arrays import Arrays
-from dolfinx_nonlocal.meshes.division import divide
-from dolfinx_nonlocal.meshes.features import Layout
-from dolfinx_nonlocal.meshes.sizing import Sizing, count
+from dolfinx_nonlocal.meshes.generation.division import divide
+from dolfinx_nonlocal.meshes.generation.features import Layout
+from dolfinx_nonlocal.meshes.generation.sizing import Sizing, count
 
 _SAME = 1e-10  # distance, relative to the interval, below which two given points are one
 

@@ -13,8 +13,8 @@ import ufl
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.domain import extract_domains
 
+from dolfinx_nonlocal.data.expressions import as_function
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.expressions import as_function
 
 type Data = float | Callable[[np.ndarray], npt.ArrayLike] | ufl.core.expr.Expr
 

@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.meshes.features import Circle, Shape
-from dolfinx_nonlocal.meshes.sizing import Frame, count
+from dolfinx_nonlocal.meshes.generation.features import Circle, Shape
+from dolfinx_nonlocal.meshes.generation.sizing import Frame, count
 
 SAME = 1e-7  # distance in the frame below which two given points are one
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import shapely
 
-from dolfinx_nonlocal.meshes.sizing import Sizing
+from dolfinx_nonlocal.meshes.generation.sizing import Sizing
 
 WIDEST_ARC = math.pi / 4  # the largest angle that one edge of a circle spans
 _MARGIN = 4e-9  # makes up for the frame's rounding

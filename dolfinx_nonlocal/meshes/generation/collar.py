@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.meshes.arrays import Arrays, build_like, check_domain
-from dolfinx_nonlocal.meshes.budget import require_collar
-from dolfinx_nonlocal.meshes.line import with_collar
-from dolfinx_nonlocal.meshes.sizing import Frame, Sizing
-from dolfinx_nonlocal.meshes.space import collar_in_space
+from dolfinx_nonlocal.meshes.arrays import Arrays, build_like
+from dolfinx_nonlocal.meshes.generation.budget import require_collar
+from dolfinx_nonlocal.meshes.generation.line import with_collar
+from dolfinx_nonlocal.meshes.generation.sizing import Frame, Sizing
+from dolfinx_nonlocal.meshes.generation.solid import collar_in_space
 from dolfinx_nonlocal.support.checks import real_in
 
 
@@ -25,7 +25,7 @@ def add_collar(domain: Domain, width: float, *, collar_growth: float = 0) -> Dom
         collar_growth: New cells at distance d from the old mesh may have size `collar_growth` · d.
     """
     check_domain(domain)
-    geometry, dim = domain._geometry, domain.dim
+    geometry, dim = domain.geometry, domain.dim
     h = float(np.linalg.norm(geometry.edge_vectors, axis=2).mean(axis=1).max())
     sizing = Sizing.checked(h, 1, real_in("width", width, 0), collar_growth)
     require_collar(domain.comm, geometry, sizing)
@@ -36,7 +36,7 @@ def add_collar(domain: Domain, width: float, *, collar_growth: float = 0) -> Dom
 
 
 def _surrounded(geometry: Geometry, sizing: Sizing) -> Arrays:
-    from dolfinx_nonlocal.meshes.plane import collar_in_plane  # loads Shapely
+    from dolfinx_nonlocal.meshes.generation.plane import collar_in_plane  # loads Shapely
 
     points, boundary = geometry.points[:, : geometry.dim], geometry.boundary
     frame = Frame.around(points)

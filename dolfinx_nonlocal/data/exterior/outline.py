@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_nonlocal.data.exterior.skin import skin_heights
 from dolfinx_nonlocal.domain.boundary import Boundary
-from dolfinx_nonlocal.domain.skin import skin_heights
 
 _NEIGHBOURS = (1, 4, 12)  # facets that are asked whether a point lies in their skin
 _LEAST_SKIN = 1e-9  # of a facet's size

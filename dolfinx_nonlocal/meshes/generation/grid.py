@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_nonlocal.meshes.arrays import Arrays
-from dolfinx_nonlocal.meshes.sizing import Sizing, count
+from dolfinx_nonlocal.meshes.generation.sizing import Sizing, count
 
 
 def mesh_boxes(xs: np.ndarray, ys: np.ndarray, filled: np.ndarray, sizing: Sizing) -> Arrays:

@@ -23,7 +23,7 @@ _COMPILED: weakref.WeakKeyDictionary[Domain, dict[str, tuple[Any, Any]]] = (
 
 def moments(domain: Domain, f: ufl.core.expr.Expr) -> np.ndarray:
     """∫_Ω f φ_i for every vertex."""
-    geometry = domain._geometry
+    geometry = domain.geometry
     if _is_p1(domain, f):
         cells = geometry.cells[geometry.in_omega]
         values = _at_owned_dofs(domain, f)[cells]
@@ -32,7 +32,9 @@ def moments(domain: Domain, f: ufl.core.expr.Expr) -> np.ndarray:
         result = np.bincount(cells.ravel(), parts.ravel(), len(geometry.points))
     else:
         form = _compiled(domain, f, "f", lambda: dolfinx.fem.form(_linear_form(domain, f)))
-        result = _by_vertex(domain, domain._vertex_of_dof, dolfinx.fem.assemble_vector(form).array)
+        result = _by_vertex(
+            domain, domain.numbering.vertex_of_dof, dolfinx.fem.assemble_vector(form).array
+        )
     return _finite(domain, result, "f")
 
 
@@ -46,19 +48,19 @@ def _linear_form(domain: Domain, f: ufl.core.expr.Expr) -> ufl.Form:
 
 def values_at_vertices(domain: Domain, g: ufl.core.expr.Expr, name: str) -> np.ndarray:
     """At each data vertex, the mean of the limits of g in the collar, or else in Ω."""
-    geometry = domain._geometry
+    geometry = domain.geometry
     if _is_p1(domain, g):
-        return _finite(domain, np.where(geometry.is_free, 0, _at_owned_dofs(domain, g)), name)
+        return _finite(domain, np.where(geometry.is_interior, 0, _at_owned_dofs(domain, g)), name)
     corners = basix.geometry(domain.mesh.basix_cell())
     compiled = _compiled(domain, g, name, lambda: dolfinx.fem.Expression(g, corners, domain.comm))
     cells = np.arange(domain.mesh.topology.index_map(domain.dim).size_local, dtype=np.int32)
     with raising_together(domain.comm):
         limits = compiled.eval(domain.mesh, cells).reshape(len(cells), domain.dim + 1)
-    vertices = domain._vertex_of_dof[domain.V.dofmap.list[cells]]
+    vertices = domain.numbering.vertex_of_dof[domain.V.dofmap.list[cells]]
     on_collar = np.zeros(len(geometry.points), bool)
     on_collar[geometry.cells[~geometry.in_omega]] = True
     in_omega = np.isin(cells, domain.omega_cells)[:, None]
-    used = ~geometry.is_free[vertices] & ~(in_omega & on_collar[vertices])
+    used = ~geometry.is_interior[vertices] & ~(in_omega & on_collar[vertices])
     sums = _by_vertex(domain, vertices[used], limits[used])
     counts = _by_vertex(domain, vertices[used], np.ones(used.sum()))
     return _finite(domain, sums / np.maximum(counts, 1), name)
@@ -73,12 +75,12 @@ def _is_p1(domain: Domain, expression: ufl.core.expr.Expr) -> bool:
 
 def _at_owned_dofs(domain: Domain, function: dolfinx.fem.Function) -> np.ndarray:
     """Like `Domain._gather`, but NaN is welcome where the values are not used."""
-    owned = slice(domain._owned_dofs)
-    return _by_vertex(domain, domain._vertex_of_dof[owned], function.x.array[owned])
+    owned = slice(domain.numbering.owned_dofs)
+    return _by_vertex(domain, domain.numbering.vertex_of_dof[owned], function.x.array[owned])
 
 
 def _by_vertex(domain: Domain, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    sums = np.bincount(vertices, values, len(domain._geometry.points)).astype(float)
+    sums = np.bincount(vertices, values, len(domain.geometry.points)).astype(float)
     return sum_over_ranks(domain.comm, sums)
 
 
@@ -93,6 +95,6 @@ def _compiled(domain: Domain, data: ufl.core.expr.Expr, name: str, build: Callab
 
 def _finite(domain: Domain, values: np.ndarray, name: str) -> np.ndarray:
     if not np.isfinite(values).all():
-        where = domain._geometry.points[~np.isfinite(values)][0, : domain.dim]
+        where = domain.geometry.points[~np.isfinite(values)][0, : domain.dim]
         raise ValueError(f"{name} is NaN or infinite near x = {where}.")
     return values

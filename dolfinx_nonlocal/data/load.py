@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.boxes import Simplices, new_boxes
-from dolfinx_nonlocal.domain.cubature import Cubature
+from dolfinx_nonlocal.data.cubature.adaptive import Cubature
+from dolfinx_nonlocal.data.cubature.boxes import Simplices, new_boxes
+from dolfinx_nonlocal.data.fields import Data, Formula, classify
+from dolfinx_nonlocal.data.on_mesh import moments
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.fields import Data, Formula, classify
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.domain.on_mesh import moments
 from dolfinx_nonlocal.quadrature.rules import simplex_rule
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 from dolfinx_nonlocal.support.parallel import raising_together
@@ -32,7 +32,7 @@ def load_vector(domain: Domain, f: Data, tol: float) -> np.ndarray:
         f: A number, a function of x, a Constant, a Function or a UFL expression.
         tol: The error to aim for, relative to ∫_Ω |f|.
     """
-    geometry = domain._geometry
+    geometry = domain.geometry
     with raising_together(domain.comm):
         data = classify(domain, f, "f")
         if isinstance(data, Formula):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.boxes import scattered
-from dolfinx_nonlocal.domain.clement import Clement
+from dolfinx_nonlocal.data.cubature.boxes import scattered
+from dolfinx_nonlocal.data.exterior.clement import Clement
+from dolfinx_nonlocal.data.exterior.outline import Outline
+from dolfinx_nonlocal.data.exterior.tiling import Tiling
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.evaluation import locate
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.domain.outline import Outline
-from dolfinx_nonlocal.domain.tiling import Tiling
 
 # Numbers of probes: within the cube and outside it, by dimension; and the least in a simplex.
 _NEAR, _FAR, _EACH = (2**12, 2**14, 2**15), (2**14, 2**17, 2**18), 12
@@ -138,5 +138,5 @@ _KNOWN: weakref.WeakKeyDictionary[Domain, Complement] = weakref.WeakKeyDictionar
 def complement_of(domain: Domain) -> Complement:
     """The domain's complement, which lives as long as the domain does."""
     if domain not in _KNOWN:
-        _KNOWN[domain] = Complement(domain._geometry)
+        _KNOWN[domain] = Complement(domain.geometry)
     return _KNOWN[domain]

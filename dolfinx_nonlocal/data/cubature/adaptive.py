@@ -4,8 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.boxes import find_jumps, gauss, halve, nodes_of, parameters, scattered
-from dolfinx_nonlocal.domain.estimates import (
+from dolfinx_nonlocal.data.cubature.boxes import (
+    find_jumps,
+    gauss,
+    halve,
+    nodes_of,
+    parameters,
+    scattered,
+)
+from dolfinx_nonlocal.data.cubature.estimates import (
     HIGHEST_ORDER,
     Target,
     estimate,

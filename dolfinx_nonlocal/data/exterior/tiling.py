@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.boxes import Simplices, new_boxes
+from dolfinx_nonlocal.data.cubature.boxes import Simplices, new_boxes
+from dolfinx_nonlocal.data.exterior.filler import fill, volumes_of
 from dolfinx_nonlocal.domain.evaluation import locate
-from dolfinx_nonlocal.domain.filler import fill, volumes_of
 from dolfinx_nonlocal.domain.geometry import Geometry
 
 # A pyramid's first parameter is the logarithm of the distance, in half-widths of the cube.

@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import has_type
 
-from dolfinx_nonlocal.domain.complement import Complement, complement_of
+from dolfinx_nonlocal.data.exterior.complement import Complement, complement_of
+from dolfinx_nonlocal.data.exterior.sampling import Density, sample
+from dolfinx_nonlocal.data.fields import Data, Formula, classify
+from dolfinx_nonlocal.data.on_mesh import values_at_vertices
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.fields import Data, Formula, classify
-from dolfinx_nonlocal.domain.on_mesh import values_at_vertices
-from dolfinx_nonlocal.domain.sampling import Density, sample
 from dolfinx_nonlocal.support.parallel import raising_together
 
 _ROUNDING = 1e-12
@@ -53,14 +53,14 @@ def exterior_data(
         horizon: How far outside Ω data matter; zero if only boundary values do.
         tol: The relative error to aim for.
     """
-    geometry = domain._geometry
+    geometry = domain.geometry
     with raising_together(domain.comm):
         data = classify(domain, g, "g")
         if isinstance(data, Formula):
             return _from_formula(complement_of(domain), data, density, horizon, tol)
     if isinstance(data, float):
         beyond = np.full(len(geometry.boundary.facets), data if horizon else np.nan)
-        return ExteriorData(np.where(geometry.is_free, 0.0, data), beyond)
+        return ExteriorData(np.where(geometry.is_interior, 0.0, data), beyond)
     if has_type(data, ufl.SpatialCoordinate) and complement_of(domain).facets_within(horizon).any():
         raise ValueError(
             "g mixes the coordinates with quantities that exist on the mesh only, so it has no "
@@ -73,7 +73,7 @@ def continuation(
     domain: Domain, values: np.ndarray, *, horizon: float, name: str = "u"
 ) -> ExteriorData:
     """Continue values at the vertices beyond the mesh, by one constant for each piece."""
-    geometry = domain._geometry
+    geometry = domain.geometry
     pieces, facets = geometry.pieces, geometry.boundary.facets
     rim = values[facets]
     constants = rim[np.unique(pieces, return_index=True)[1], 0][pieces]
@@ -82,7 +82,7 @@ def continuation(
         constants = np.full(len(pieces), np.nan)
     elif differs.any():
         constants = _constants_within(complement_of(domain), rim, values, horizon, name)
-    return ExteriorData(np.where(geometry.is_free, 0.0, values), constants)
+    return ExteriorData(np.where(geometry.is_interior, 0.0, values), constants)
 
 
 def _constants_within(

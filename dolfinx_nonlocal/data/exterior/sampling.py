@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.boxes import scattered
-from dolfinx_nonlocal.domain.complement import Complement
-from dolfinx_nonlocal.domain.cubature import Cubature, Probes
-from dolfinx_nonlocal.domain.fields import Formula
-from dolfinx_nonlocal.domain.tiling import PANELS
+from dolfinx_nonlocal.data.cubature.adaptive import Cubature, Probes
+from dolfinx_nonlocal.data.cubature.boxes import scattered
+from dolfinx_nonlocal.data.exterior.complement import Complement
+from dolfinx_nonlocal.data.exterior.tiling import PANELS
+from dolfinx_nonlocal.data.fields import Formula
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 
 type Density = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

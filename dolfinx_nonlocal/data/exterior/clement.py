@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dolfinx_nonlocal.data.exterior.outline import Outline
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.domain.outline import Outline
 from dolfinx_nonlocal.quadrature.rules import simplex_rule
 
 _DEGREE = 4

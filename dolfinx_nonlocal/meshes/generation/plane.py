@@ -5,15 +5,15 @@ import math
 import numpy as np
 import shapely
 
-from dolfinx_nonlocal.meshes import rim
 from dolfinx_nonlocal.meshes.arrays import Arrays
-from dolfinx_nonlocal.meshes.curves import SAME, Curves, Role
-from dolfinx_nonlocal.meshes.division import divide
-from dolfinx_nonlocal.meshes.features import Circle, Layout, Shape
-from dolfinx_nonlocal.meshes.outline import Outline, draw
-from dolfinx_nonlocal.meshes.sizing import SLOPE, Frame, Sizing, grown_from
-from dolfinx_nonlocal.meshes.subdivision import subdivide
-from dolfinx_nonlocal.meshes.triangulate import Skeleton, sizes_at_vertices, triangulate
+from dolfinx_nonlocal.meshes.generation import rim
+from dolfinx_nonlocal.meshes.generation.curves import SAME, Curves, Role
+from dolfinx_nonlocal.meshes.generation.division import divide
+from dolfinx_nonlocal.meshes.generation.features import Circle, Layout, Shape
+from dolfinx_nonlocal.meshes.generation.outline import Outline, draw
+from dolfinx_nonlocal.meshes.generation.sizing import SLOPE, Frame, Sizing, grown_from
+from dolfinx_nonlocal.meshes.generation.subdivision import subdivide
+from dolfinx_nonlocal.meshes.generation.triangulate import Skeleton, sizes_at_vertices, triangulate
 
 _SLOW = 150_000  # cells, beyond which gmsh's time for each grows steeply
 

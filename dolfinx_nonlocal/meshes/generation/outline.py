@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from dolfinx_nonlocal.meshes.curves import SAME, Curves, Pieces, Role, cut
-from dolfinx_nonlocal.meshes.division import SizeOnCurves, divide, sample
-from dolfinx_nonlocal.meshes.features import Shape
-from dolfinx_nonlocal.meshes.rim import WIDEST_ARC
-from dolfinx_nonlocal.meshes.sizing import Frame, Sizing, grown_from
-from dolfinx_nonlocal.meshes.triangulate import Skeleton, sizes_at_vertices
+from dolfinx_nonlocal.meshes.generation.curves import SAME, Curves, Pieces, Role, cut
+from dolfinx_nonlocal.meshes.generation.division import SizeOnCurves, divide, sample
+from dolfinx_nonlocal.meshes.generation.features import Shape
+from dolfinx_nonlocal.meshes.generation.rim import WIDEST_ARC
+from dolfinx_nonlocal.meshes.generation.sizing import Frame, Sizing, grown_from
+from dolfinx_nonlocal.meshes.generation.triangulate import Skeleton, sizes_at_vertices
 
 _GAP_ASPECT = 2.5  # how much longer an edge may be than the gap to the next curve
 

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.meshes.arrays import require_cells
-from dolfinx_nonlocal.meshes.sizing import count
+from dolfinx_nonlocal.meshes.generation.sizing import count
 
 # Maps curve numbers and parameters in [0, 1] to the cell size there.
 type SizeOnCurves = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -9,12 +9,19 @@ from mpi4py import MPI
 
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.meshes.arrays import build, check_comm
-from dolfinx_nonlocal.meshes.budget import require_ball, require_interval, require_plane
-from dolfinx_nonlocal.meshes.features import Circle, Features, Layout, Shape, coordinates, point
-from dolfinx_nonlocal.meshes.grid import mesh_boxes
-from dolfinx_nonlocal.meshes.line import mesh_interval
-from dolfinx_nonlocal.meshes.sizing import Frame, Sizing
-from dolfinx_nonlocal.meshes.space import mesh_ball
+from dolfinx_nonlocal.meshes.generation.budget import require_ball, require_interval, require_plane
+from dolfinx_nonlocal.meshes.generation.features import (
+    Circle,
+    Features,
+    Layout,
+    Shape,
+    coordinates,
+    point,
+)
+from dolfinx_nonlocal.meshes.generation.grid import mesh_boxes
+from dolfinx_nonlocal.meshes.generation.line import mesh_interval
+from dolfinx_nonlocal.meshes.generation.sizing import Frame, Sizing
+from dolfinx_nonlocal.meshes.generation.solid import mesh_ball
 from dolfinx_nonlocal.support.checks import real_in
 
 _L_SHAPE = np.array([(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1)], float)
@@ -210,7 +217,7 @@ def _plane(
         sizing = replace(sizing, h=min(sizing.h, xs[1] - xs[0], ys[1] - ys[0]))  # no slivers
         require_plane(comm, boundary, frame, sizing.within(frame), layout)
         return build(comm, lambda: mesh_boxes(xs, ys, boxes, sizing))
-    from dolfinx_nonlocal.meshes.plane import mesh_plane  # loads Shapely
+    from dolfinx_nonlocal.meshes.generation.plane import mesh_plane  # loads Shapely
 
     cells = require_plane(comm, boundary, frame, sizing.within(frame), layout)
     return build(comm, lambda: mesh_plane(boundary, frame, sizing.within(frame), layout, cells))

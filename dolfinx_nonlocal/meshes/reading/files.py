@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain, Marker
+from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.meshes.arrays import Arrays, build, checked
-from dolfinx_nonlocal.meshes.formats import PHYSICAL, MeshFile, load
+from dolfinx_nonlocal.meshes.reading.formats import PHYSICAL, MeshFile, load
 from dolfinx_nonlocal.support.checks import one_of
 
 type Groups = int | str | Sequence[int | str]

@@ -1,0 +1,1 @@
+"""Internal: read the load f and the exterior data g."""

@@ -1,0 +1,1 @@
+"""Internal: adaptive cubature for functions that may jump."""

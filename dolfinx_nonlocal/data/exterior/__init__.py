@@ -1,0 +1,1 @@
+"""Internal: g on the collar and beyond the mesh, out to infinity."""

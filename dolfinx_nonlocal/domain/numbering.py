@@ -1,0 +1,95 @@
+"""Between DOLFINx's distributed numbering and the package's own, which no partition affects."""
+
+from collections.abc import Callable
+
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+from mpi4py import MPI
+
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, raising_together
+
+Marker = Callable[[np.ndarray], npt.ArrayLike]
+
+
+class Numbering:
+    """Sorts the vertices by their coordinates, and the cells by their vertices.
+
+    Attributes:
+        V: The mesh's P1 space.
+        points: The coordinates of all vertices, shape (vertices, 3).
+        cells: The vertices of all cells, shape (cells, dim + 1).
+        vertex_of_dof: For this rank's dofs, ghosts included.
+        owned_dofs: How many of those this rank owns. They come first.
+    """
+
+    def __init__(self, comm: MPI.Comm, V: dolfinx.fem.FunctionSpace) -> None:
+        self.comm, self.V = comm, V
+        mesh, index_map, cell_dofs = V.mesh, V.dofmap.index_map, V.dofmap.list
+        self.owned_dofs = index_map.size_local
+        # Copied from the geometry, since tabulating dof coordinates would round them.
+        coordinates = np.zeros((self.owned_dofs + index_map.num_ghosts, 3))
+        coordinates[cell_dofs] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+        points = concatenate_ranks(comm, coordinates[: self.owned_dofs])
+        self._dof_of_vertex = np.lexsort(points.T[::-1])
+        self.points = points[self._dof_of_vertex]
+        vertex_of_global_dof = np.argsort(self._dof_of_vertex).astype(np.int32)
+        local_dofs = np.arange(len(coordinates), dtype=np.int32)
+        self.vertex_of_dof = vertex_of_global_dof[index_map.local_to_global(local_dofs)]
+
+        owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
+        cells = concatenate_ranks(comm, np.sort(self.vertex_of_dof[cell_dofs[:owned_cells]]))
+        self._cell_order = np.lexsort(cells.T[::-1])
+        self.cells = cells[self._cell_order]
+
+    def check_function(self, u: dolfinx.fem.Function, name: str = "u") -> None:
+        """Refuse anything but a real scalar P1 function on this mesh."""
+        if not isinstance(u, dolfinx.fem.Function):
+            raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}.")
+        if u.function_space.mesh._cpp_object is not self.V.mesh._cpp_object:  # noqa: SLF001
+            raise ValueError(f"{name} lives on another mesh than the domain.")
+        if u.ufl_element() != self.V.ufl_element() or u.dtype != np.float64:
+            raise ValueError(f"{name} must be a real scalar P1 function, not {u.ufl_element()}.")
+
+    def gather(self, u: dolfinx.fem.Function, name: str = "u") -> np.ndarray:
+        """The values of `u` at all vertices, on every rank."""
+        self.check_function(u, name)
+        values = concatenate_ranks(self.comm, u.x.array[: self.owned_dofs])[self._dof_of_vertex]
+        if not np.isfinite(values).all():
+            where = self.points[~np.isfinite(values)][0, : self.V.mesh.topology.dim]
+            raise ValueError(f"{name} is NaN or infinite at x = {where}.")
+        return values
+
+    def scatter(self, values: np.ndarray, u: dolfinx.fem.Function) -> None:
+        """Set `u`, ghosts included, from values at all vertices."""
+        u.x.array[:] = values[self.vertex_of_dof]
+
+    def function(self, values: np.ndarray, name: str) -> dolfinx.fem.Function:
+        """A new function with these values at all vertices."""
+        self.scatter(values, u := dolfinx.fem.Function(self.V, name=name))
+        return u
+
+    def gather_cells(self, own_values: np.ndarray) -> np.ndarray:
+        """From values on this rank's owned cells to values on all cells."""
+        return concatenate_ranks(self.comm, own_values)[self._cell_order]
+
+    def select_cells(self, cells: npt.ArrayLike | Marker | None, name: str) -> np.ndarray:
+        """A mask over the owned cells, from local indices, a marker function or `None` for all."""
+        mesh = self.V.mesh
+        index_map = mesh.topology.index_map(mesh.topology.dim)
+        owned, local = index_map.size_local, index_map.size_local + index_map.num_ghosts
+        if cells is None:
+            return np.ones(owned, bool)
+        with raising_together(self.comm):
+            if callable(cells):
+                corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
+                mask = np.asarray(cells(corners.mean(axis=1).T)) if owned else np.zeros(0, bool)
+                if mask.shape not in ((), (owned,)) or not np.isin(mask, (0, 1)).all():
+                    raise ValueError(f"{name} must return one boolean for each midpoint.")
+                return np.broadcast_to(mask, owned).astype(bool)
+            indices = np.asarray(cells)
+            if indices.size and indices.dtype.kind not in "iu":
+                raise TypeError(f"{name} must be cell indices, a marker function or None.")
+            if indices.size and not (indices.min() >= 0 and indices.max() < local):
+                raise ValueError(f"{name} has cell indices outside this rank's 0…{local - 1}.")
+            return np.isin(np.arange(owned), indices)

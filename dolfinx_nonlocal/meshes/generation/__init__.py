@@ -1,0 +1,1 @@
+"""Internal: graded meshes of simple shapes, and collars."""
