@@ -15,8 +15,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
 
 from dolfinx_nonlocal.support.progress import announce
 
@@ -25,11 +27,22 @@ _PACKAGE = __name__.split(".")[0]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 
+def _target() -> str:
+    """A hash of what decides the machine code: the CPU's name and features, and the compilers.
+
+    Numba tells CPUs apart only in an index, which unlike machines that share a home folder can
+    write at the same time. One would then run the other's instructions.
+    """
+    cpu = cpu_target.target_context.codegen().magic_tuple()
+    described = repr((cpu, numba.__version__, llvmlite.__version__))
+    return hashlib.sha256(described.encode()).hexdigest()[:16]
+
+
 @functools.cache
 def _cache_root() -> Path | None:
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     try:
-        root = Path(chosen or Path.home() / ".cache") / _PACKAGE
+        root = Path(chosen or Path.home() / ".cache") / _PACKAGE / _target()
         root.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=root).close()
     except (OSError, RuntimeError):  # the latter if there is no home
