@@ -29,6 +29,7 @@ class Domain:
         V: Its P1 space.
         omega_cells: This rank's owned cells in Ω.
         coarser: The domain that `meshes.refine` made this one from, if any.
+        curves: The (centre, radius) of each circle or sphere that edges or facets stand for.
         geometry: Internal: the whole mesh as arrays.
         numbering: Internal: carries values between those arrays and DOLFINx.
         interior: Internal: the rows of the vertices inside Ω.
@@ -39,6 +40,7 @@ class Domain:
         self.mesh, self.comm = mesh, lasting_copy(mesh.comm)
         self.V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         self.coarser: Domain | None = None
+        self.curves: tuple[tuple[tuple[float, ...], float], ...] = ()
         self.numbering = numbering = Numbering(self.comm, self.V)
         in_omega = numbering.select_cells(omega, "omega")
         self.omega_cells = np.flatnonzero(in_omega).astype(np.int32)

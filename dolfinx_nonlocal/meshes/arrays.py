@@ -64,7 +64,7 @@ def require_cells(comm: MPI.Comm, dim: int, cells: float, remedy: str) -> None:
     require_memory(comm, float(cells) * per_cell, f"A mesh of about {cells:.2g} cells", remedy)
 
 
-def build(comm: MPI.Comm, make: Callable[[], Arrays], ghosted: bool = False) -> Domain:
+def build(comm: MPI.Comm, make: Callable[[], Arrays]) -> Domain:
     """Call `make` on rank 0 alone, so that the mesh cannot depend on the number of ranks."""
     check_comm(comm)
     with raising_together(comm):
@@ -72,24 +72,20 @@ def build(comm: MPI.Comm, make: Callable[[], Arrays], ghosted: bool = False) -> 
     dim, in_omega = comm.bcast(arrays and (arrays.points.shape[1], arrays.in_omega))
     require_cells(comm, dim, len(in_omega), "Use a coarser mesh.")
     points, cells = arrays[:2] if arrays else (np.empty((0, dim)), np.empty((0, dim + 1)))
-    mesh = to_mesh(comm, points, cells, ghosted)
+    mesh = to_mesh(comm, points, cells)
     return Domain(mesh, np.flatnonzero(in_omega[mesh.topology.original_cell_index]))
 
 
 def build_like(domain: Domain, make: Callable[[], Arrays]) -> Domain:
-    """`build`, with the communicator and ghost mode of another domain."""
-    ghosts = domain.comm.allreduce(domain.mesh.topology.index_map(domain.dim).num_ghosts)
-    return build(domain.comm, make, ghosted=ghosts > 0)
+    """`build`, on the ranks of another domain."""
+    return build(domain.comm, make)
 
 
-def to_mesh(
-    comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, ghosted: bool = False
-) -> dolfinx.mesh.Mesh:
-    """Hand arrays to DOLFINx, which distributes them."""
+def to_mesh(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> dolfinx.mesh.Mesh:
+    """Hand arrays to DOLFINx, which distributes them, with the ghost cells that `dS` needs."""
     dim = points.shape[1]
     element = ufl.Mesh(basix.ufl.element("Lagrange", _CELL_NAMES[dim], 1, shape=(dim,)))
-    shared = dolfinx.mesh.GhostMode.shared_facet
-    partitioner = dolfinx.mesh.create_cell_partitioner(shared, 2) if ghosted else None
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
 

@@ -32,7 +32,9 @@ def add_collar(domain: Domain, width: float, *, collar_growth: float = 0) -> Dom
     if dim == 1:
         mesh = Arrays(geometry.points[:, :1], geometry.cells, geometry.in_omega)
         return build_like(domain, lambda: with_collar(mesh, sizing, np.zeros(0), []))
-    return build_like(domain, lambda: _surrounded(geometry, sizing))
+    wider = build_like(domain, lambda: _surrounded(geometry, sizing))
+    wider.curves = domain.curves
+    return wider
 
 
 def _surrounded(geometry: Geometry, sizing: Sizing) -> Arrays:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -20,6 +21,13 @@ class Circle:
     def __post_init__(self) -> None:
         object.__setattr__(self, "radius", real_in("radius", self.radius, 0))
         object.__setattr__(self, "center", tuple(point("center", self.center).tolist()))
+
+
+class Sphere(NamedTuple):
+    """An item of `Domain.curves`: a circle or a sphere, with one coordinate for each dimension."""
+
+    centre: tuple[float, ...]
+    radius: float
 
 
 type Feature = str | float | Circle | npt.ArrayLike

@@ -15,6 +15,7 @@ from dolfinx_nonlocal.meshes.generation.features import (
     Features,
     Layout,
     Shape,
+    Sphere,
     coordinates,
     point,
 )
@@ -196,7 +197,9 @@ def ball(
     sizing = Sizing.checked(h, grading, collar, collar_growth).within(Frame(np.zeros(3), radius))
     sizing = replace(sizing, h=min(sizing.h, 1))
     require_ball(comm, sizing)
-    return build(comm, lambda: mesh_ball(radius, sizing))
+    domain = build(comm, lambda: mesh_ball(radius, sizing))
+    domain.curves = (Sphere((0.0, 0.0, 0.0), radius),)
+    return domain
 
 
 def _plane(
@@ -220,4 +223,7 @@ def _plane(
     from dolfinx_nonlocal.meshes.generation.plane import mesh_plane  # loads Shapely
 
     cells = require_plane(comm, boundary, frame, sizing.within(frame), layout)
-    return build(comm, lambda: mesh_plane(boundary, frame, sizing.within(frame), layout, cells))
+    domain = build(comm, lambda: mesh_plane(boundary, frame, sizing.within(frame), layout, cells))
+    circles = [x for x in boundary + layout.targets + layout.fitted if isinstance(x, Circle)]
+    domain.curves = tuple(Sphere(x.center, x.radius) for x in dict.fromkeys(circles))
+    return domain
