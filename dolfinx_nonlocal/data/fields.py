@@ -10,7 +10,12 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 import ufl
-from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms import (
+    expand_derivatives,
+    expand_indices,
+    extract_arguments,
+    extract_coefficients,
+)
 from ufl.domain import extract_domains
 
 from dolfinx_nonlocal.data.expressions import as_function
@@ -85,6 +90,41 @@ def classify(domain: Domain, data: Data, name: str) -> float | Formula | ufl.cor
     if not math.isfinite(number):
         raise ValueError(f"{name} is NaN or infinite: {number}.")
     return float(number)
+
+
+def depends_on(data: object, u: dolfinx.fem.Function) -> bool:
+    """Whether f or g is a Function or a UFL expression that reads the values of the scalar `u`.
+
+    It may do so under another name, since every `w.sub(i)` is a new object that shares the vector
+    of `w`. What a Python function reads cannot be seen. No rank communicates.
+    """
+    if not isinstance(data, ufl.core.expr.Expr):
+        return False
+    path = list(u.function_space.component())  # [i, j] for w.sub(i).sub(j)
+    for function in extract_coefficients(data):
+        if not isinstance(function, dolfinx.fem.Function):
+            continue
+        start = list(function.function_space.component())
+        same_vector = function.x._cpp_object is u.x._cpp_object  # noqa: SLF001
+        if not same_vector or path[: len(start)] != start:
+            continue
+        if path == start or u in extract_coefficients(_in_terms_of(u, data, function)):
+            return True
+    return False
+
+
+def _in_terms_of(
+    part: dolfinx.fem.Function, data: ufl.core.expr.Expr, whole: dolfinx.fem.Function
+) -> ufl.core.expr.Expr:
+    """The expression with `part` written for that component of `whole`, wherever it is used."""
+    space, position = whole.function_space, 0
+    for index in part.function_space.component()[len(space.component()) :]:
+        position += sum(space.sub(earlier).value_size for earlier in range(index))
+        space = space.sub(index)
+    components = np.fromiter((whole[index] for index in np.ndindex(whole.ufl_shape)), object)
+    components[position] = part
+    spelled_out = ufl.as_tensor(components.reshape(whole.ufl_shape).tolist())
+    return expand_indices(expand_derivatives(ufl.replace(data, {whole: spelled_out})))
 
 
 def _check_on_mesh(domain: Domain, expression: ufl.core.expr.Expr, name: str) -> None:

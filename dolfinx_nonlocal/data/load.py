@@ -33,6 +33,7 @@ def load_vector(domain: Domain, f: Data, tol: float) -> np.ndarray:
         tol: The error to aim for, relative to ∫_Ω |f|.
     """
     geometry = domain.geometry
+    domain.numbering.check_unmoved()
     with raising_together(domain.comm):
         data = classify(domain, f, "f")
         if isinstance(data, Formula):

@@ -26,7 +26,7 @@ def moments(domain: Domain, f: ufl.core.expr.Expr) -> np.ndarray:
     geometry = domain.geometry
     if _is_p1(domain, f):
         cells = geometry.cells[geometry.in_omega]
-        values = _at_owned_dofs(domain, f)[cells]
+        values = domain.numbering.values(f, "f")[cells]
         scale = geometry.volumes[geometry.in_omega, None] / ((domain.dim + 1) * (domain.dim + 2))
         parts = scale * (values + values.sum(axis=1, keepdims=True))
         result = np.bincount(cells.ravel(), parts.ravel(), len(geometry.points))
@@ -50,7 +50,8 @@ def values_at_vertices(domain: Domain, g: ufl.core.expr.Expr, name: str) -> np.n
     """At each data vertex, the mean of the limits of g in the collar, or else in Ω."""
     geometry = domain.geometry
     if _is_p1(domain, g):
-        return _finite(domain, np.where(geometry.is_interior, 0, _at_owned_dofs(domain, g)), name)
+        values = domain.numbering.values(g, name)  # NaN is welcome inside Ω, where g is not used
+        return _finite(domain, np.where(geometry.is_interior, 0, values), name)
     corners = basix.geometry(domain.mesh.basix_cell())
     compiled = _compiled(domain, g, name, lambda: dolfinx.fem.Expression(g, corners, domain.comm))
     cells = np.arange(domain.mesh.topology.index_map(domain.dim).size_local, dtype=np.int32)
@@ -71,12 +72,6 @@ def _is_p1(domain: Domain, expression: ufl.core.expr.Expr) -> bool:
         isinstance(expression, dolfinx.fem.Function)
         and expression.ufl_element() == domain.V.ufl_element()
     )
-
-
-def _at_owned_dofs(domain: Domain, function: dolfinx.fem.Function) -> np.ndarray:
-    """Like `Domain._gather`, but NaN is welcome where the values are not used."""
-    owned = slice(domain.numbering.owned_dofs)
-    return _by_vertex(domain, domain.numbering.vertex_of_dof[owned], function.x.array[owned])
 
 
 def _by_vertex(domain: Domain, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:

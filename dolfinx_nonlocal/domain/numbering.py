@@ -27,6 +27,7 @@ class Numbering:
         self.comm, self.V = comm, V
         mesh, index_map, cell_dofs = V.mesh, V.dofmap.index_map, V.dofmap.list
         self.owned_dofs = index_map.size_local
+        self._mesh_x = mesh.geometry.x.copy()
         # Copied from the geometry, since tabulating dof coordinates would round them.
         coordinates = np.zeros((self.owned_dofs + index_map.num_ghosts, 3))
         coordinates[cell_dofs] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
@@ -43,7 +44,7 @@ class Numbering:
         self.cells = cells[self._cell_order]
 
     def check_function(self, u: dolfinx.fem.Function, name: str = "u") -> None:
-        """Refuse anything but a real scalar P1 function on this mesh."""
+        """Refuse anything but a real scalar P1 function on this mesh, or such a component."""
         if not isinstance(u, dolfinx.fem.Function):
             raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}.")
         if u.function_space.mesh._cpp_object is not self.V.mesh._cpp_object:  # noqa: SLF001
@@ -51,18 +52,53 @@ class Numbering:
         if u.ufl_element() != self.V.ufl_element() or u.dtype != np.float64:
             raise ValueError(f"{name} must be a real scalar P1 function, not {u.ufl_element()}.")
 
-    def gather(self, u: dolfinx.fem.Function, name: str = "u") -> np.ndarray:
-        """The values of `u` at all vertices, on every rank."""
+    def check_unmoved(self) -> None:
+        """Refuse, on every rank, a mesh whose coordinates are no longer those in `points`."""
+        x = self.V.mesh.geometry.x
+        # A mesh that was moved and moved back differs by rounding alone.
+        moved = not np.array_equal(x, self._mesh_x) and not (
+            np.abs(x - self._mesh_x).max() <= 8 * np.spacing(np.abs(self.points).max())
+        )
+        if self.comm.allreduce(moved, op=MPI.LOR):
+            raise ValueError(
+                "The mesh was moved after its Domain was made, which still has the old "
+                "coordinates. Make a new one: Domain(domain.mesh, domain.omega_cells)."
+            )
+
+    def shares_layout(self, u: dolfinx.fem.Function) -> bool:
+        """Whether `u.x` is indexed by the dofs of `V`, on every rank. That of `w.sub(i)` is not."""
+        self.check_function(u)
+        in_order = np.array_equal(self._entries(u), np.arange(len(u.x.array)))
+        return self.comm.allreduce(in_order, op=MPI.LAND)
+
+    def _entries(self, u: dolfinx.fem.Function) -> np.ndarray:
+        """For each of this rank's dofs of `V`, the entry of `u.x.array` at the same vertex."""
+        if u.function_space is self.V:
+            return np.arange(len(self.vertex_of_dof))
+        # A component shares the array of the whole function, and any other space may have its own
+        # order. But all list a cell's dofs by its corners, and give a dof its vertex's owner.
+        entries = np.empty(len(self.vertex_of_dof), int)
+        entries[self.V.dofmap.list] = u.function_space.dofmap.list
+        return entries
+
+    def values(self, u: dolfinx.fem.Function, name: str = "u") -> np.ndarray:
+        """The values of `u` at all vertices, on every rank. They may be infinite or NaN."""
         self.check_function(u, name)
-        values = concatenate_ranks(self.comm, u.x.array[: self.owned_dofs])[self._dof_of_vertex]
+        self.check_unmoved()
+        own = u.x.array[self._entries(u)[: self.owned_dofs]]
+        return concatenate_ranks(self.comm, own)[self._dof_of_vertex]
+
+    def gather(self, u: dolfinx.fem.Function, name: str = "u") -> np.ndarray:
+        """Like `values`, but refuses any that is not finite."""
+        values = self.values(u, name)
         if not np.isfinite(values).all():
             where = self.points[~np.isfinite(values)][0, : self.V.mesh.topology.dim]
             raise ValueError(f"{name} is NaN or infinite at x = {where}.")
         return values
 
     def scatter(self, values: np.ndarray, u: dolfinx.fem.Function) -> None:
-        """Set `u`, ghosts included, from values at all vertices."""
-        u.x.array[:] = values[self.vertex_of_dof]
+        """Set `u`, ghosts included, from values at all vertices. Other components stay."""
+        u.x.array[self._entries(u)] = values[self.vertex_of_dof]
 
     def function(self, values: np.ndarray, name: str) -> dolfinx.fem.Function:
         """A new function with these values at all vertices."""

@@ -54,6 +54,7 @@ def exterior_data(
         tol: The relative error to aim for.
     """
     geometry = domain.geometry
+    domain.numbering.check_unmoved()
     with raising_together(domain.comm):
         data = classify(domain, g, "g")
         if isinstance(data, Formula):
@@ -74,6 +75,7 @@ def continuation(
 ) -> ExteriorData:
     """Continue values at the vertices beyond the mesh, by one constant for each piece."""
     geometry = domain.geometry
+    domain.numbering.check_unmoved()
     pieces, facets = geometry.pieces, geometry.boundary.facets
     rim = values[facets]
     constants = rim[np.unique(pieces, return_index=True)[1], 0][pieces]
