@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import dolfinx
 import numpy as np
@@ -43,4 +44,10 @@ def test_other_versions_are_refused(monkeypatch, version):
 def test_other_scalars_are_refused(monkeypatch, scalar):
     monkeypatch.setattr(PETSc, "ScalarType", scalar)
     with pytest.raises(ImportError, match=f"{scalar.__name__}.*dolfinx-real-mode"):
+        check_environment()
+
+
+def test_older_petsc_is_refused(monkeypatch):
+    monkeypatch.setattr(PETSc, "Sys", SimpleNamespace(getVersion=lambda: (3, 24, 6)))
+    with pytest.raises(ImportError, match=r"Found PETSc 3\.24\.6.*PETSc 3\.25 or later"):
         check_environment()

@@ -85,6 +85,13 @@ def test_four_ranks_fill_a_cold_cache_at_once(installed, tmp_path):
     assert run(sys.executable, installed, **cache).stdout == "1"
 
 
+def test_unlike_cpus_share_no_cache_file(installed, tmp_path):
+    cache = tmp_path / "cache"
+    for cpu in ({}, {"NUMBA_CPU_NAME": "generic"}):
+        assert run(sys.executable, installed, NUMBA_CACHE_DIR=str(cache), **cpu).stdout == "0"
+    assert len(list(cache.rglob("*.nbi"))) == 2  # Numba's index, which processes race to write
+
+
 def test_kernels_run_where_no_cache_can_be_written(installed):
     result = run(sys.executable, installed, NUMBA_CACHE_DIR=str(installed / "cache"))
     assert result.stdout == "0", result.stderr

@@ -1,10 +1,14 @@
-"""Check at import that DOLFINx is one that the package can use."""
+"""Check at import that DOLFINx and PETSc are ones that the package can use."""
 
 import numpy as np
 
 _SERIES = "0.11"
+# DOLFINx allows older ones. Newton's method needs petsc4py's SNESLineSearch, which came in 3.24,
+# and the reason DIVERGED_FUNCTION_NANORINF, which came in 3.25.
+_OLDEST_PETSC = (3, 25)
 _INSTALL = (
-    f"dolfinx_nonlocal needs DOLFINx {_SERIES} with real, double-precision PETSc. On Linux x86-64, "
+    f"dolfinx_nonlocal needs DOLFINx {_SERIES} with real, double-precision PETSc "
+    f"{_OLDEST_PETSC[0]}.{_OLDEST_PETSC[1]} or later. On Linux x86-64, "
     f'run `pip install "dolfinx-solver-real=={_SERIES}.*" "h5py<3.16" setuptools` in an '
     "environment with no other DOLFINx or petsc4py. Elsewhere use conda-forge's "
     f"fenics-dolfinx={_SERIES}, Spack, or the Docker image dolfinx/dolfinx:v{_SERIES}.0."
@@ -24,6 +28,8 @@ def check_environment() -> None:
     version = getattr(dolfinx, "__version__", "of unknown version")
     if version.split(".")[:2] != _SERIES.split("."):
         raise ImportError(f"Found DOLFINx {version}. {_INSTALL}")
+    if (petsc := tuple(PETSc.Sys.getVersion())) < _OLDEST_PETSC:
+        raise ImportError(f"Found PETSc {'.'.join(map(str, petsc))}. {_INSTALL}")
     if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
         raise ImportError(
             f"PETSc was built for {scalar} numbers. {_INSTALL} In that image, run "

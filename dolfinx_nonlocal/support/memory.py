@@ -1,37 +1,11 @@
 """Refuse a job that cannot fit, before it allocates."""
 
 import resource
-from pathlib import Path
 
 import psutil
 from mpi4py import MPI
 
-# Limit, usage and the line of memory.stat with reclaimable file cache, for cgroups v2 and v1.
-_CGROUP_FILES = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-)
-
-
-def container_headroom(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> float:
-    """Bytes left under the tightest limit of this process's control groups."""
-    lines = membership.read_text().splitlines() if membership.exists() else []
-    groups = {Path(line.split(":", 2)[2].lstrip("/")) for line in lines} | {Path()}
-    groups |= {parent for group in groups for parent in group.parents}
-    headroom = float("inf")
-    for controller, limit, usage, cache in _CGROUP_FILES:
-        for folder in (root / controller / group for group in groups):
-            try:
-                free = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                stat = dict(
-                    row.split() for row in (folder / "memory.stat").read_text().splitlines()
-                )
-            except (OSError, ValueError):  # no such group, or the limit "max"
-                continue
-            headroom = min(headroom, free + int(stat.get(cache, 0)))
-    return headroom
+from dolfinx_nonlocal.support.cgroups import container_headroom
 
 
 def _address_space_headroom() -> float:

@@ -1,6 +1,7 @@
 """Threads for a serial run. Under MPI each rank keeps to one."""
 
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -11,14 +12,23 @@ from typing import Any
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
+from dolfinx_nonlocal.support.cgroups import cpu_quota
+
+
+def _visible_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _usable_cores() -> int:
+    """A container sees all of its host's cores, but is paused whenever it exceeds its quota."""
+    return math.ceil(min(_visible_cores(), cpu_quota()))
+
 
 def thread_count() -> int:
     """All the cores that a serial run may use, or fewer if OMP_NUM_THREADS says so."""
     if MPI.COMM_WORLD.size > 1:
         return 1
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = _usable_cores()
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     return max(1, min(cores, int(limit))) if limit.isdecimal() else cores
 
@@ -60,5 +70,8 @@ def _controller() -> ThreadpoolController:
 
 
 def blas_within_rank() -> AbstractContextManager[Any]:
-    """Under MPI, keep BLAS from starting a thread for every core on every rank."""
-    return _controller().limit(limits=1) if MPI.COMM_WORLD.size > 1 else nullcontext()
+    """Keep BLAS to one thread under MPI, and within a container's quota in a serial run."""
+    if MPI.COMM_WORLD.size == 1 and _usable_cores() == _visible_cores():
+        return nullcontext()
+    current = (library["num_threads"] for library in _controller().info())
+    return _controller().limit(limits=min([thread_count(), *current]))
