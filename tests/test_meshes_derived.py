@@ -4,10 +4,11 @@ import dolfinx
 import numpy as np
 import pytest
 import shapely
+import ufl
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal import Domain, meshes
+from dolfinx_nonlocal import Domain, io, meshes
 from dolfinx_nonlocal.meshes.distance import distance_to_facets
 
 COMM = MPI.COMM_WORLD
@@ -172,3 +173,25 @@ def test_bad_input_is_named():
         meshes.add_collar(square, 1e8)
     with pytest.raises(ValueError, match="width"):
         meshes.add_collar(square, 0)
+
+
+@pytest.mark.parallel
+def test_every_interior_facet_is_integrated_once(shared_path):
+    square = meshes.rectangle(COMM, (0, 0), (1, 1), h=1 / 4, collar=1 / 4)
+    io.save(shared_path / "u.npz", dolfinx.fem.Function(square.V), square)
+    for domain in (square, io.load(COMM, shared_path / "u.npz").domain):
+        one = dolfinx.fem.Constant(domain.mesh, 1.0)
+        length, area = (
+            COMM.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(one * measure)))
+            for measure in (ufl.dS, domain.dx)
+        )
+        assert (length, area) == pytest.approx((10 * 1.5 + 36 * 2**0.5 / 4, 1))
+
+
+def test_circles_and_spheres_are_recorded():
+    fitted = meshes.Circle(0.1, (0.7, 0))
+    ring = meshes.annulus(COMM, 0.5, 1, h=0.5, collar=0.2, fit=[fitted, meshes.Circle(1)])
+    assert ring.curves == (((0, 0), 1), ((0, 0), 0.5), ((0.7, 0), 0.1))
+    assert meshes.add_collar(ring, 0.5).curves == ring.curves
+    assert meshes.ball(COMM, 2, h=2).curves == (((0, 0, 0), 2),)
+    assert meshes.l_shape(COMM, h=1).curves == ()

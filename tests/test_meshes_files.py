@@ -1,6 +1,7 @@
 """Meshes from files and arrays, and living beside a user's gmsh session."""
 
 import locale
+import resource
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 from mpi4py import MPI
 
 from dolfinx_nonlocal import meshes
+from dolfinx_nonlocal.meshes.generation import triangulate
 from dolfinx_nonlocal.meshes.process import process_state_kept
 from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
 
@@ -220,6 +222,7 @@ def test_a_users_gmsh_session_is_neither_disturbed_nor_disturbing(request):
     gmsh.model.add("other")
     gmsh.model.setCurrent("mine")
     options = {"Mesh.ElementOrder": 2, "Mesh.MeshSizeMax": 0.1, "Mesh.RecombineAll": 1}
+    options |= {"Mesh.OldInitialDelaunay2D": 1, "Mesh.FirstNodeTag": 50, "Mesh.MaxRetries": 0}
     for name, value in options.items():
         gmsh.option.setNumber(name, value)
     models = gmsh.model.list()
@@ -227,6 +230,65 @@ def test_a_users_gmsh_session_is_neither_disturbed_nor_disturbing(request):
     assert (gmsh.model.list(), gmsh.model.getCurrent()) == (models, "mine")
     assert gmsh.model.getEntities(2) == [(2, 1)]
     assert {name: gmsh.option.getNumber(name) for name in options} == options
+
+
+@pytest.mark.parametrize("name", ["", "dolfinx_nonlocal"])
+def test_a_users_model_gets_the_mesh_that_it_would_get_alone(name, tmp_path):
+    def nodes(between):
+        with process_state_kept():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            gmsh.option.setNumber("General.Terminal", 0)
+            for radius in (1, 5):  # two models of one name; the default size follows the second
+                gmsh.model.add(name)
+                gmsh.model.occ.addDisk(0, 0, 0, radius, radius)
+                gmsh.model.occ.synchronize()
+            between()
+            gmsh.model.mesh.generate(2)
+            coordinates = gmsh.model.mesh.getNodes()[1].copy()
+            gmsh.option.setNumber("Mesh.MeshSizeFactor", 0.5)  # must end with the session
+            gmsh.finalize()
+        return coordinates
+
+    def generate():
+        assert np.array_equal(meshes.disk(COMM, 1, h=0.4, collar=0.5).geometry.points, disk)
+        with pytest.raises(ValueError, match="Cannot read"):
+            meshes.read(COMM, damaged)
+        assert meshes.ball(COMM, 1, h=1).dim == 3
+
+    (damaged := tmp_path / "a.msh").write_text("$MeshFormat\n4.1 0 8\n$Nodes\n$EndElements\n")
+    disk = meshes.disk(COMM, 1, h=0.4, collar=0.5).geometry.points
+    assert np.array_equal(nodes(generate), nodes(lambda: None))
+    generate()
+
+
+def test_generation_where_the_stack_limit_cannot_be_set(monkeypatch):
+    def refuse(*_):
+        raise ValueError("current limit exceeds maximum limit")
+
+    before = resource.getrlimit(resource.RLIMIT_STACK)
+    with monkeypatch.context() as patch:
+        patch.setattr(resource, "setrlimit", refuse)
+        assert meshes.disk(COMM, 1, h=0.5).num_unknowns > 0
+    resource.setrlimit(resource.RLIMIT_STACK, before)
+
+
+def test_delaunay_takes_over_when_the_frontal_mesher_stops_early(monkeypatch):
+    algorithms, stopping = [], {6}
+
+    def generate(gmsh, dim):
+        algorithms.append(gmsh.option.getNumber("Mesh.Algorithm"))
+        if algorithms[-1] in stopping:
+            gmsh.option.setNumber("Mesh.Algorithm", 3)  # joins the boundary's vertices, and stops
+        gmsh.model.mesh.generate(dim)
+
+    monkeypatch.setattr(triangulate, "generate", generate)
+    geometry = meshes.disk(COMM, 1, h=0.04).geometry
+    assert algorithms == [6, 5]
+    assert np.linalg.norm(geometry.edge_vectors, axis=2).max() < 2 * 0.04
+    assert geometry.volumes.sum() == pytest.approx(np.pi, rel=1e-3)
+    stopping.add(5)
+    with pytest.raises(ValueError, match="slivers"):
+        meshes.disk(COMM, 1, h=0.04)
 
 
 def test_generation_on_a_thread_leaves_the_process_alone(capfd):

@@ -6,7 +6,7 @@ import os
 import resource
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _SIGACTION_BYTES = 512  # room for a `struct sigaction` on any system
 
@@ -29,7 +29,8 @@ def process_state_kept() -> Iterator[None]:
         for number, action in actions.items():
             sigaction(number, action, None)
         locale.setlocale(locale.LC_ALL, language)
-        resource.setrlimit(resource.RLIMIT_STACK, stack)
+        with suppress(ValueError, OSError):  # some macOS builds refuse even the limit in force
+            resource.setrlimit(resource.RLIMIT_STACK, stack)
         for name in ("PATH", "PYTHONPATH"):  # gmsh appends to them behind the back of os.environ
             if name in os.environ:
                 os.putenv(name, os.environ[name])

@@ -8,89 +8,59 @@ from typing import Any
 import numpy as np
 
 from dolfinx_nonlocal.meshes.generation.sizing import size_classes
+from dolfinx_nonlocal.meshes.gmsh_client import RemoteGmsh
 from dolfinx_nonlocal.meshes.process import process_state_kept
 
 _LOCK = threading.RLock()  # gmsh has one global state
-# All that shapes our meshes is set, because a user's own session may have changed it.
 _OPTIONS = {
     "General.Terminal": 0,
     "General.Verbosity": 1,
-    "General.AbortOnError": 2,
-    "General.NumThreads": 1,
+    "General.AbortOnError": 2,  # raise an exception
+    "General.NumThreads": 1,  # with more, the mesh differs from run to run
     "Geometry.AutoCoherence": 0,
-    "Geometry.OldCircle": 0,
-    "Geometry.ScalingFactor": 1,
     "Geometry.Tolerance": 1e-12,
-    "Mesh.Algorithm": 6,
-    "Mesh.Algorithm3D": 1,
-    "Mesh.ElementOrder": 1,
     "Mesh.LcIntegrationPrecision": 1e-4,
     "Mesh.MaxNumThreads1D": 1,
     "Mesh.MaxNumThreads2D": 1,
     "Mesh.MaxNumThreads3D": 1,
-    "Mesh.MeshOnlyEmpty": 0,
-    "Mesh.MeshOnlyVisible": 0,
-    "Mesh.MeshSizeExtendFromBoundary": 0,
-    "Mesh.MeshSizeFactor": 1,
-    "Mesh.MeshSizeFromCurvature": 0,
+    "Mesh.MeshSizeExtendFromBoundary": 0,  # sizes come from our fields alone
     "Mesh.MeshSizeFromPoints": 0,
-    "Mesh.MeshSizeMax": 1e22,
-    "Mesh.MeshSizeMin": 0,
-    "Mesh.MinimumCirclePoints": 7,
-    "Mesh.MinimumCurvePoints": 3,
-    "Mesh.MinimumLineNodes": 2,
-    "Mesh.FlexibleTransfinite": 0,
-    "Mesh.Optimize": 1,
-    "Mesh.OptimizeNetgen": 0,
-    "Mesh.OptimizeThreshold": 0.3,
-    "Mesh.RandomFactor": 1e-9,
-    "Mesh.RandomSeed": 1,
-    "Mesh.RecombineAll": 0,
-    "Mesh.Recombine3DAll": 0,
     "Mesh.Renumber": 0,
-    "Mesh.SmoothRatio": 1.8,
-    "Mesh.Smoothing": 1,
-    "Mesh.SubdivisionAlgorithm": 0,
 }
 
 
 @contextmanager
 def gmsh_model() -> Iterator[Any]:
-    """Yield the gmsh module, with an empty model of our own as the current one."""
+    """Yield the gmsh module, or a stand-in for it, in a new session with an empty model."""
     import gmsh
 
-    with _LOCK, _borrowed(gmsh) if gmsh.isInitialized() else _started(gmsh):
+    with _LOCK, _session_in_child() if gmsh.isInitialized() else _session_here(gmsh) as api:
         for name, value in _OPTIONS.items():
-            gmsh.option.setNumber(name, value)
-        gmsh.model.add("dolfinx_nonlocal")
-        try:
-            yield gmsh
-        finally:
-            gmsh.model.remove()
+            api.option.setNumber(name, value)
+        api.model.add("dolfinx_nonlocal")
+        yield api
 
 
 @contextmanager
-def _borrowed(gmsh: Any) -> Iterator[None]:
-    current = gmsh.model.getCurrent()
-    saved = {name: gmsh.option.getNumber(name) for name in _OPTIONS}
-    try:
-        yield
-    finally:
-        gmsh.model.setCurrent(current)
-        for name, value in saved.items():
-            gmsh.option.setNumber(name, value)
-
-
-@contextmanager
-def _started(gmsh: Any) -> Iterator[None]:
+def _session_here(gmsh: Any) -> Iterator[Any]:
     with process_state_kept():
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         # Or `finalize` would bring back the SIGINT handler that an earlier session replaced.
         gmsh.prev_interrupt_handler = None
         try:
-            yield
+            yield gmsh
         finally:
             gmsh.finalize()
+
+
+@contextmanager
+def _session_in_child() -> Iterator[Any]:
+    gmsh = RemoteGmsh()
+    if gmsh.isInitialized():  # an error ended the last session
+        gmsh.finalize()
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    yield gmsh
+    gmsh.finalize()
 
 
 def generate(gmsh: Any, dim: int) -> None:

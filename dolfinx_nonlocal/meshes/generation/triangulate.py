@@ -8,8 +8,8 @@ import shapely
 
 from dolfinx_nonlocal.meshes.session import generate, gmsh_model, nodes_by_tag, set_sizes, simplices
 
-_FRONTAL, _DELAUNAY = 6, 5
-_MOST_SLIVERS = 50
+_FRONTAL, _DELAUNAY = 6, 5  # gmsh's numbers for its algorithms
+_MOST_SLIVERS = 50  # sharp corners need some
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,9 @@ def triangulate(
             generate(gmsh, 2)
             points, cells = nodes_by_tag(gmsh)[:, :2], simplices(gmsh, 2)
             given = [gmsh.model.mesh.getNodes(0, k + 1)[0][0] for k in range(len(skeleton.points))]
-        if _is_refined(points[cells]):
+        sizes = np.full(len(points), np.inf)  # known on the skeleton only
+        sizes[given] = skeleton.sizes
+        if _is_refined(points[cells], sizes[cells]):
             break
     else:
         raise ValueError("gmsh left the mesh full of slivers. Try another h or grading.")
@@ -84,10 +86,12 @@ def triangulate(
     return points[new], number[cells]
 
 
-def _is_refined(corners: np.ndarray) -> bool:
-    """Whether few triangles have one edge far shorter than the others. Sharp corners need some."""
+def _is_refined(corners: np.ndarray, sizes: np.ndarray) -> bool:
+    """Whether few triangles are slivers, and none is far larger than the sizes at its corners."""
     lengths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-    return int((lengths.max(axis=1) > 10 * lengths.min(axis=1)).sum()) <= _MOST_SLIVERS
+    longest = lengths.max(axis=1)
+    slivers = np.count_nonzero(longest > 10 * lengths.min(axis=1))
+    return bool(slivers <= _MOST_SLIVERS and (longest <= 10 * sizes.max(axis=1)).all())
 
 
 def _add_faces(gmsh: Any, skeleton: Skeleton, faces: np.ndarray) -> None:
