@@ -1,6 +1,5 @@
 """Graded generators, refinement and mesh files. Each function returns a `Domain`."""
 
-from dolfinx_nonlocal.meshes.arrays import from_arrays
 from dolfinx_nonlocal.meshes.generation.collar import add_collar
 from dolfinx_nonlocal.meshes.generation.features import Circle
 from dolfinx_nonlocal.meshes.generation.generators import (
@@ -12,6 +11,7 @@ from dolfinx_nonlocal.meshes.generation.generators import (
     polygon,
     rectangle,
 )
+from dolfinx_nonlocal.meshes.reading.arrays import from_arrays
 from dolfinx_nonlocal.meshes.reading.files import read
 from dolfinx_nonlocal.meshes.refinement import refine, refine_greedily
 

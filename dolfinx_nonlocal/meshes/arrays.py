@@ -1,7 +1,8 @@
 """From arrays on rank 0 to a distributed `Domain`."""
 
+import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import basix.ufl
 import dolfinx
@@ -31,24 +32,6 @@ class Arrays(NamedTuple):
     in_omega: np.ndarray
 
 
-def from_arrays(
-    comm: MPI.Comm,
-    points: npt.ArrayLike | None,
-    cells: npt.ArrayLike | None,
-    omega: npt.ArrayLike | None = None,
-) -> Domain:
-    """Make a domain from arrays. Only those of rank 0 are read; other ranks may pass `None`.
-
-    Args:
-        comm: The ranks that share the mesh.
-        points: Coordinates, one row for each vertex. Unused vertices are dropped, and so are
-            surplus coordinates that are constant, such as z in a flat mesh.
-        cells: Vertex indices of intervals, triangles or tetrahedra, in any orientation.
-        omega: The cells of Ω, as a boolean mask or as indices; `None` for all.
-    """
-    return build(comm, lambda: checked(points, cells, omega))
-
-
 def check_comm(comm: MPI.Comm) -> None:
     """Catch the commonest slip, a forgotten first argument."""
     if not isinstance(comm, MPI.Comm):
@@ -74,6 +57,16 @@ def build(comm: MPI.Comm, make: Callable[[], Arrays]) -> Domain:
     points, cells = arrays[:2] if arrays else (np.empty((0, dim)), np.empty((0, dim + 1)))
     mesh = to_mesh(comm, points, cells)
     return Domain(mesh, np.flatnonzero(in_omega[mesh.topology.original_cell_index]))
+
+
+def build_and_warn(comm: MPI.Comm, make: Callable[[], tuple[Arrays, list[str]]]) -> Domain:
+    """`build`, where `make` also returns remarks. Every rank warns of them, as that may raise."""
+    check_comm(comm)
+    with raising_together(comm):
+        made = make() if comm.rank == 0 else None
+    for remark in comm.bcast(made and made[1]):
+        warnings.warn(remark, stacklevel=3)
+    return build(comm, lambda: cast(tuple, made)[0])
 
 
 def build_like(domain: Domain, make: Callable[[], Arrays]) -> Domain:
@@ -152,6 +145,7 @@ def _flattened(x: np.ndarray, dim: int) -> np.ndarray:
     if varying.sum() < dim:
         raise ValueError(
             f"Cells with {dim + 1} vertices need {dim} coordinates that vary. "
-            "Use intervals, triangles or tetrahedra; split quadrilaterals in two."
+            "Use intervals, triangles or tetrahedra; split quadrilaterals in two, and leave out "
+            "any column of subdomain numbers."
         )
     return x[:, varying]

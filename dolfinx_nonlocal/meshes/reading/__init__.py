@@ -1,1 +1,1 @@
-"""Internal: mesh files."""
+"""Internal: a user's mesh files and arrays."""

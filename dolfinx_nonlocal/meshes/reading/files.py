@@ -11,8 +11,9 @@ from mpi4py import MPI
 
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.numbering import Marker
-from dolfinx_nonlocal.meshes.arrays import Arrays, build, checked
-from dolfinx_nonlocal.meshes.reading.formats import PHYSICAL, MeshFile, load
+from dolfinx_nonlocal.meshes.arrays import Arrays, build_and_warn, checked
+from dolfinx_nonlocal.meshes.reading.contents import PHYSICAL, MeshFile
+from dolfinx_nonlocal.meshes.reading.formats import load
 from dolfinx_nonlocal.support.checks import one_of
 
 type Groups = int | str | Sequence[int | str]
@@ -25,23 +26,23 @@ def read(
     *,
     tag_array: str | None = None,
 ) -> Domain:
-    """Read a mesh from gmsh (2.2 or 4.1, text or binary), XDMF or another format of meshio.
+    """Read a mesh of gmsh, FreeFEM, Triangle, TetGen, MATLAB, Abaqus, DOLFIN(x) or meshio.
 
     The cells of the highest dimension make the mesh; boundary lines and the like are ignored.
 
     Args:
         comm: The ranks that share the mesh. Only rank 0 opens the file.
-        path: The file.
+        path: The file, which may be compressed.
         omega: The cells of Ω: a physical tag or name, a list of them, a marker function of cell
             midpoints, or `None` for all. The other cells are the collar.
         tag_array: The name of the cell data that holds the tags, if the file has several.
     """
     if callable(omega):
         return Domain(read(comm, path).mesh, omega)
-    return build(comm, lambda: _read(Path(path).expanduser(), omega, tag_array))
+    return build_and_warn(comm, lambda: _read(Path(path).expanduser(), omega, tag_array))
 
 
-def _read(path: Path, omega: Groups | None, tag_array: str | None) -> Arrays:
+def _read(path: Path, omega: Groups | None, tag_array: str | None) -> tuple[Arrays, list[str]]:
     try:
         file = load(path)
     except (FileNotFoundError, PermissionError, IsADirectoryError, ImportError, MemoryError):
@@ -56,7 +57,7 @@ def _read(path: Path, omega: Groups | None, tag_array: str | None) -> Arrays:
     for group in [] if omega is None else groups:
         chosen[_members(file, group, tag_array)] = True
     cells, copy_of = np.unique(np.sort(file.cells, axis=1), axis=0, return_inverse=True)
-    return checked(file.points, cells, np.bincount(copy_of, chosen) > 0)
+    return checked(file.points, cells, np.bincount(copy_of.ravel(), chosen) > 0), file.remarks
 
 
 def _members(file: MeshFile, group: object, tag_array: str | None) -> np.ndarray:

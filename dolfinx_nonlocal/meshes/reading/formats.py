@@ -1,11 +1,11 @@
-"""Readers that bring every mesh format to one shape."""
+"""Choose the reader of a file, and call those of gmsh, meshio and DOLFINx."""
 
 import io
 import logging
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,83 +14,85 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
+from dolfinx_nonlocal.meshes.reading.abaqus import load_abaqus
+from dolfinx_nonlocal.meshes.reading.compression import packed_or_not, unpacked, unpacked_name
+from dolfinx_nonlocal.meshes.reading.contents import (
+    PHYSICAL,
+    MeshFile,
+    highest_dim,
+    refuse_other_cells,
+    rows_of,
+)
+from dolfinx_nonlocal.meshes.reading.dolfin import load_dolfin
 from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
+from dolfinx_nonlocal.meshes.reading.matlab import load_matlab
+from dolfinx_nonlocal.meshes.reading.tables import is_freefem, load_freefem, load_triangle
 from dolfinx_nonlocal.meshes.reading.text import clean_gmsh, clean_text
 from dolfinx_nonlocal.meshes.session import gmsh_model, simplices
 
+_OWN_READERS = {
+    ".ele": load_triangle,
+    ".inp": load_abaqus,
+    ".mat": load_matlab,
+    ".node": load_triangle,
+    ".xml": load_dolfin,
+}
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
-_HDF5_SUFFIXES = (".cgns", ".h5m", ".hmf", ".med", ".xdmf", ".xmf")
-_TEXT_SUFFIXES = (".bdf", ".inp", ".mesh", ".nas", ".obj", ".off", ".su2", ".vtk")
-PHYSICAL = "gmsh:physical"
+_XDMF_SUFFIXES = (".xdmf", ".xmf")
+_HDF5_SUFFIXES = (".cgns", ".h5m", ".hmf", ".med", *_XDMF_SUFFIXES)
+_TEXT_SUFFIXES = (".bdf", ".mesh", ".nas", ".obj", ".off", ".su2", ".vtk")
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass
-class MeshFile:
-    """The cells of a file's highest dimension.
-
-    Attributes:
-        points: Coordinates.
-        cells: Vertex indices. A cell may be listed once for each group that it is in.
-        tags: For each array of cell tags, the cells that have each tag.
-        names: The cells of each named group.
-    """
-
-    points: np.ndarray
-    cells: np.ndarray
-    tags: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
-    names: dict[str, np.ndarray] = field(default_factory=dict)
-
-
 def load(path: Path) -> MeshFile:
-    """Read a file with the library that knows its format best."""
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if not start:
+    """Read a file, compressed or not, with the reader that knows its format best."""
+    if not (content := unpacked(path)):
         raise ValueError("it is empty")
-    suffix = path.suffix.lower()
-    if b"$MeshFormat" in start.replace(b"\0", b""):
-        content, version = clean_gmsh(path.read_bytes())
+    name = unpacked_name(path)
+    suffix = name.suffix.lower()
+    if b"$MeshFormat" in content[:4096].replace(b"\0", b""):
+        content, version = clean_gmsh(content)
         # A copy also keeps gmsh from running the script that it looks for beside a mesh.
-        with _as_file(content, ".msh") as copy:
+        with _as_file(content, "mesh.msh") as copy:
             # gmsh loses version 2's tags of single cells, meshio version 4's overlapping groups.
             return _load_meshio(copy, "gmsh") if version < 3 else _load_gmsh(copy)
-    if suffix in (".xdmf", ".xmf") and (grids := _dolfinx_grids(path)):
-        return _load_dolfinx(path, grids)
-    if suffix in _TEXT_SUFFIXES and (content := clean_text(raw := path.read_bytes())) != raw:
-        with _as_file(content, suffix) as copy:
-            return _load_meshio(copy)
-    if suffix in _HDF5_SUFFIXES:
-        load_h5py()
-    return _load_meshio(path)
+    if suffix == ".msh" and is_freefem(content):
+        return load_freefem(path)
+    if suffix in _OWN_READERS:
+        return _OWN_READERS[suffix](path)
+    if suffix in _TEXT_SUFFIXES:
+        content = clean_text(content)
+    if suffix == ".mesh":  # meshio would round the text of Medit's versions 0 and 1 to floats
+        content = re.sub(rb"MeshVersionFormatted\s+[01]\b", b"MeshVersionFormatted 2", content)
+    data_files = _data_files(name, content) if suffix in _XDMF_SUFFIXES else []
+    if name == path and content == path.read_bytes() and all(map(Path.exists, data_files)):
+        return _load_by_library(path)
+    with _as_file(content, name.name) as copy:
+        for data in data_files:
+            copy.with_name(data.name).write_bytes(unpacked(packed_or_not(data)))
+        return _load_by_library(copy)
 
 
 @contextmanager
-def _as_file(content: bytes, suffix: str) -> Iterator[Path]:
+def _as_file(content: bytes, name: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, f"mesh{suffix}")).write_bytes(content)
+        (path := Path(folder, name)).write_bytes(content)
         yield path
 
 
-def _require_simplices(kinds: set[str], simplex: str) -> None:
-    if others := sorted(kinds - {simplex}):
-        raise ValueError(
-            f"it has cells of type {', '.join(others)}. Mesh it with straight (first-order) "
-            "intervals, triangles or tetrahedra"
-        )
+def _data_files(xdmf: Path, content: bytes) -> list[Path]:
+    """The HDF5 files that hold the arrays of an XDMF file."""
+    items = ElementTree.fromstring(content).iterfind(".//DataItem[@Format='HDF']")
+    return sorted({xdmf.parent / (x.text or "").strip().rpartition(":")[0] for x in items})
 
 
-def _highest(dims: list[int]) -> int:
-    if not (dim := max(dims, default=0)):
-        raise ValueError("it has no cells")
-    return dim
-
-
-def _by_tag(values: np.ndarray, cells: np.ndarray) -> dict[int, np.ndarray]:
-    order = np.argsort(values, kind="stable")
-    tags, starts = np.unique(values[order], return_index=True)
-    return dict(zip(map(int, tags), np.split(cells[order], starts)[1:], strict=True))
+def _load_by_library(path: Path) -> MeshFile:
+    if path.suffix.lower() in _XDMF_SUFFIXES and (grids := _dolfinx_grids(path)):
+        return _load_dolfinx(path, grids)
+    if path.suffix.lower() in _HDF5_SUFFIXES:
+        load_h5py()
+    return _load_meshio(path)
 
 
 def _load_gmsh(path: Path) -> MeshFile:
@@ -98,15 +100,14 @@ def _load_gmsh(path: Path) -> MeshFile:
         gmsh.merge(str(path))
         model = gmsh.model
         kinds = [model.mesh.getElementProperties(x)[:2] for x in model.mesh.getElementTypes()]
-        dim = _highest([dim for _, dim in kinds])
+        dim = highest_dim([dim for _, dim in kinds])
         simplex = {1: "Line 2", 2: "Triangle 3", 3: "Tetrahedron 4"}[dim]
-        _require_simplices({name for name, its_dim in kinds if its_dim == dim}, simplex)
+        refuse_other_cells({name for name, its_dim in kinds if its_dim == dim} - {simplex})
         entities = [tag for _, tag in model.getEntities(dim)]
         blocks = [simplices(gmsh, dim, tag) for tag in entities]
         entity = np.repeat(entities, [len(block) for block in blocks])
         tags, coordinates, _ = model.mesh.getNodes()
-        order = np.argsort(tags)  # tags may be far apart
-        cells = order[np.searchsorted(tags[order].astype(np.int64), np.concatenate(blocks))]
+        cells = rows_of(np.concatenate(blocks), tags.astype(np.int64))
         file = MeshFile(coordinates.reshape(-1, 3), cells)
         for _, tag in model.getPhysicalGroups(dim):
             group = np.flatnonzero(np.isin(entity, model.getEntitiesForPhysicalGroup(dim, tag)))
@@ -140,14 +141,12 @@ def _load_meshio(path: Path, file_format: str | None = None) -> MeshFile:
         mesh = _meshio_mesh(path, file_format)
     if remarks.getvalue():
         logger.warning("meshio: %s", " ".join(remarks.getvalue().split()))
-    dim = _highest([block.dim for block in mesh.cells if len(block)])
+    dim = highest_dim([block.dim for block in mesh.cells if len(block)])
     kept = [k for k, block in enumerate(mesh.cells) if block.dim == dim and len(block)]
-    _require_simplices({mesh.cells[k].type for k in kept}, _SIMPLICES[dim])
+    refuse_other_cells({mesh.cells[k].type for k in kept} - {_SIMPLICES[dim]})
     file = MeshFile(mesh.points, np.concatenate([mesh.cells[k].data for k in kept]))
     for name, blocks in mesh.cell_data.items():
-        values = np.concatenate([blocks[k] for k in kept]).ravel()
-        if len(values) == len(file.cells) and (values == np.round(values)).all():
-            file.tags[name] = _by_tag(values, np.arange(len(values)))
+        file.add_tags(name, np.concatenate([blocks[k] for k in kept]).ravel())
     starts = np.cumsum([0, *(len(mesh.cells[k]) for k in kept)])
     for name, blocks in mesh.cell_sets.items():
         parts = zip(starts, (blocks[k] for k in kept if k < len(blocks)), strict=False)
@@ -178,11 +177,11 @@ def _load_dolfinx(path: Path, grids: list[ElementTree.Element]) -> MeshFile:
         mesh = xdmf.read_mesh(name=meshes[0].attrib["Name"])
         dim, cells = mesh.topology.dim, mesh.geometry.dofmaps[0]
         kind = f"{mesh.topology.cell_type.name} with {cells.shape[1]} nodes"
-        _require_simplices({kind}, kind if cells.shape[1] == dim + 1 else "")
+        refuse_other_cells([] if cells.shape[1] == dim + 1 else [kind])
         file = MeshFile(mesh.geometry.x.copy(), cells.copy())
         shapes = [grid.findall("Topology")[0].get("TopologyType") for grid in (meshes[0], *grids)]
         for grid, shape in zip(grids, shapes[1:], strict=True):
             if shape == shapes[0] and grid.find("Attribute") is not None:
                 tags = xdmf.read_meshtags(mesh, grid.attrib["Name"])
-                file.tags[grid.attrib["Name"]] = _by_tag(tags.values, tags.indices)
+                file.add_tags(grid.attrib["Name"], tags.values, tags.indices)
     return file

@@ -1,12 +1,13 @@
-"""Load h5py, which meshio needs, beside the other HDF5 that DOLFINx brings."""
+"""Load h5py, which some readers need, beside the other HDF5 that DOLFINx brings."""
 
 import ctypes
 import importlib
 import os
 import sys
+from types import ModuleType
 
 
-def load_h5py() -> None:
+def load_h5py() -> ModuleType:
     """Import h5py so that it calls its own HDF5.
 
     Importing `dolfinx.fem.petsc` can make the symbols of DOLFINx's HDF5 global. An h5py imported
@@ -16,6 +17,6 @@ def load_h5py() -> None:
     if hasattr(ctypes.CDLL(None), "H5open"):
         sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
-        importlib.import_module("h5py")
+        return importlib.import_module("h5py")
     finally:
         sys.setdlopenflags(flags)

@@ -33,6 +33,14 @@ def clean_gmsh(content: bytes) -> tuple[bytes, float]:
     return names.sub(lambda section: _as_utf8(section[0]), content, count=1), float(header[1])
 
 
+def number(word: str, place: str) -> float:
+    """A number as C or Fortran writes it, or an error that names its place in the file."""
+    try:
+        return float(word.lower().replace("d", "e"))
+    except ValueError:
+        raise ValueError(f"{place} has {word!r} where a number should be") from None
+
+
 def _without_mark(content: bytes) -> bytes:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):

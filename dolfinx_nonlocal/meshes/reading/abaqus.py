@@ -1,0 +1,211 @@
+"""Abaqus input files, flat or as an assembly. meshio keeps only one part, and does not place it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from dolfinx_nonlocal.meshes.reading.abaqus_syntax import Block, blocks, element_shape
+from dolfinx_nonlocal.meshes.reading.contents import (
+    MeshFile,
+    highest_dim,
+    refuse_other_cells,
+    rows_of,
+)
+from dolfinx_nonlocal.meshes.reading.text import number
+
+# Keywords that make or move nodes and elements by a rule. To skip one would change the mesh.
+_RULES = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION")
+_SINGLE_PRECISION = 1e-6  # Abaqus/CAE rounds coordinates so, relative to the largest
+
+
+@dataclass
+class _Instance:
+    """A placed copy of a part, or all that stands outside parts. Each has labels of its own.
+
+    Attributes:
+        name: Its name, or "" outside parts.
+        part: The name of its part.
+        blocks: Those of the part, then its own.
+        placement: The *INSTANCE block, whose data lines move it.
+        labels: The label of each of its cells.
+        cells: Their indices in the whole mesh.
+    """
+
+    name: str
+    part: str
+    blocks: list[Block]
+    placement: Block = field(default_factory=lambda: Block("INSTANCE", {}))
+    labels: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    cells: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+
+
+def load_abaqus(path: Path) -> MeshFile:
+    """Read all instances. They, their parts and the element sets become named groups."""
+    instances, unused = _instances(blocks(path))
+    kinds = {x.option("TYPE") for y in instances for x in y.blocks if x.keyword == "ELEMENT"}
+    dim = highest_dim(element_shape(kind)[0] for kind in kinds)
+    refuse_other_cells([kind for kind in kinds if element_shape(kind) == (dim, False)])
+
+    points, cells, owners = np.zeros((0, 3)), np.zeros((0, dim + 1), int), np.zeros(0, int)
+    for k, instance in enumerate(instances):
+        labels, x = _nodes(instance.blocks)
+        table = np.concatenate([_elements(block, dim) for block in instance.blocks])
+        instance.labels, instance.cells = table[:, 0], len(cells) + np.arange(len(table))
+        cells = np.r_[cells, len(points) + rows_of(table[:, 1:], labels)]
+        points, owners = np.r_[points, _placed(x, instance.placement)], np.r_[owners, [k] * len(x)]
+    file = MeshFile(points, _joined(points, cells, owners), names=_groups(instances, dim))
+    if unused:
+        file.remarks.append(f"The parts {unused} have no instance, and are left out.")
+    if empty := [x.name for x in instances if x.name and not len(x.cells)]:
+        file.remarks.append(f"The instances {empty} have no {dim}D cells, and are left out.")
+    return file
+
+
+def _instances(all_blocks: list[Block]) -> tuple[list[_Instance], list[str]]:
+    """The instances, then what stands outside them; and the parts that have none."""
+    parts: dict[str, _Instance] = {}
+    instances: list[_Instance] = []
+    current = outside = _Instance("", "", [])
+    for block in all_blocks:
+        if block.keyword in _RULES or (block.keyword == "INSTANCE" and "INSTANCE" in block.options):
+            raise ValueError(
+                f"it builds its mesh with *{block.keyword}. Import it into Abaqus/CAE and write "
+                "it again, which lists every node and element"
+            )
+        if block.keyword == "PART":
+            name = block.option("NAME")
+            current = parts[name.upper()] = _Instance(name, name, [])
+        elif block.keyword == "INSTANCE":
+            if (part := parts.get(block.option("PART").upper())) is None:
+                raise ValueError(f"it has an instance of {block.option('PART')}, but no such part")
+            instances.append(current := _Instance(block.option("NAME"), part.name, [], block))
+            current.blocks += part.blocks
+        current.blocks.append(block)
+        if block.keyword in ("ENDPART", "ENDINSTANCE"):
+            current = outside
+    if current is not outside:
+        raise ValueError(f"it is cut short inside {current.name}")
+    instances = instances or list(parts.values())
+    unused = {part.name for part in parts.values()} - {instance.part for instance in instances}
+    return [*instances, outside], sorted(unused)
+
+
+def _nodes(own_blocks: list[Block]) -> tuple[np.ndarray, np.ndarray]:
+    """The labels of the nodes, and their Cartesian coordinates, shape (nodes, 3)."""
+    origin, axes, tables = np.zeros(3), np.eye(3), [np.zeros((0, 4))]
+    for block in own_blocks:
+        if block.keyword == "SYSTEM":
+            origin, axes = _local_system(block.table(6))
+        elif block.keyword == "NODE":
+            table = block.table(4)
+            x = _cartesian(table[:, 1:], block.options.get("SYSTEM", "R").upper())
+            tables.append(np.c_[table[:, 0], origin + x @ axes])
+    table = np.concatenate(tables)
+    return table[:, 0], table[:, 1:]
+
+
+def _cartesian(x: np.ndarray, system: str) -> np.ndarray:
+    """From rectangular, cylindrical or spherical coordinates, whose angles are in degrees."""
+    if system == "R":
+        return x
+    radius, azimuth, height = x[:, 0], np.radians(x[:, 1]), x[:, 2]
+    if system == "S":
+        radius, height = radius * np.cos(np.radians(height)), radius * np.sin(np.radians(height))
+    return np.c_[radius * np.cos(azimuth), radius * np.sin(azimuth), height]
+
+
+def _local_system(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An origin and axes as rows, from that origin, a point on the x axis and one in the plane."""
+    if not len(table):
+        return np.zeros(3), np.eye(3)
+    origin, x = table[0, :3], table[0, 3:] - table[0, :3]
+    if len(table) > 1:
+        z = np.cross(x, table[1, :3] - origin)
+    else:  # z stays, and so does x if only the origin is given
+        x, z = x * (1, 1, 0) if table[0, 3:].any() else np.eye(3)[0], np.eye(3)[2]
+    axes = np.array([x, np.cross(z, x), z])
+    return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
+
+
+def _placed(points: np.ndarray, instance: Block) -> np.ndarray:
+    """Shift by the first data line, then turn by the second: two points of an axis, and degrees."""
+    for row in instance.table(7):
+        start, axis, degrees = row[:3], row[3:6] - row[:3], row[6]
+        if degrees:
+            turn = Rotation.from_rotvec(degrees * axis / np.linalg.norm(axis), degrees=True)
+            points = start + (points - start) @ turn.as_matrix().T
+        elif not row[3:].any():
+            points = points + start
+    return points
+
+
+def _elements(block: Block, dim: int) -> np.ndarray:
+    """The label and nodes of a block's cells of this dimension, shape (cells, dim + 2)."""
+    if block.keyword != "ELEMENT" or element_shape(block.option("TYPE"))[0] != dim:
+        return np.zeros((0, dim + 2))
+    entries = [number(word, place) for place, word in block.words()]
+    if len(entries) % (dim + 2):
+        raise ValueError(f"not all of its {block.option('TYPE')} elements have {dim + 1} nodes")
+    return np.reshape(entries, (-1, dim + 2))
+
+
+def _joined(points: np.ndarray, cells: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The cells, with one vertex wherever nodes of several instances coincide."""
+    used = np.unique(cells)
+    if len(np.unique(owners[used])) < 2:
+        return cells
+    shortest = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2).min()
+    reach = min(_SINGLE_PRECISION * np.abs(points[used]).max(), shortest / 100)
+    first, second = used[KDTree(points[used]).query_pairs(reach, output_type="ndarray")].T
+    apart, vertex = owners[first] != owners[second], np.arange(len(points))
+    np.minimum.at(vertex, second[apart], first[apart])
+    return vertex[cells]
+
+
+def _groups(instances: list[_Instance], dim: int) -> dict[str, np.ndarray]:
+    """The cells of each set, instance and part. A part's set is also known as INSTANCE.SET."""
+    sets: dict[str, list[int]] = {}  # by full name in capitals, since Abaqus ignores case
+    spelling: dict[str, tuple[str, str]] = {}
+    cell_of = {
+        x.name.upper(): dict(zip(x.labels.tolist(), x.cells.tolist(), strict=True))
+        for x in instances
+    }
+    for instance in instances:
+        for block in instance.blocks:
+            if block.keyword in ("ELEMENT", "ELSET") and (name := block.options.get("ELSET")):
+                full_name = f"{instance.name}.{name}".removeprefix(".")
+                spelling.setdefault(full_name.upper(), (full_name, name))
+                members = sets.setdefault(full_name.upper(), [])
+                scope = block.options.get("INSTANCE", instance.name)
+                for entry in _entries(block, dim):
+                    key = f"{scope}.{entry}".removeprefix(".").upper()
+                    owner, _, label = key.rpartition(".")
+                    if label.isdecimal():  # elements of a lower dimension are in no group
+                        members += [x] if (x := cell_of[owner].get(int(label))) is not None else []
+                    elif key in sets:
+                        members += sets[key]
+                    else:
+                        raise ValueError(f"its set {name} names the unknown set {entry}")
+
+    short_names: dict[str, list[int]] = {}
+    for instance in instances[:-1]:
+        for name in {instance.part, instance.name}:
+            short_names.setdefault(name, []).extend(instance.cells)
+    short_sets: dict[str, list[int]] = {}
+    for key, members in sets.items():
+        short_sets.setdefault(spelling[key][1], []).extend(members)
+    groups = short_names | short_sets | {spelling[key][0]: x for key, x in sets.items()}
+    return {name: np.array(members) for name, members in groups.items() if members}
+
+
+def _entries(block: Block, dim: int) -> list[str]:
+    """The element labels and names of sets that a block adds to its set."""
+    if block.keyword == "ELEMENT":
+        return [f"{label:.0f}" for label in _elements(block, dim)[:, 0]]
+    if "GENERATE" in block.options:
+        ranges = block.table(3).astype(int)
+        return [str(k) for first, last, step in ranges for k in range(first, last + 1, step or 1)]
+    return [word for _, word in block.words()]
