@@ -20,7 +20,7 @@ from tools import (
 )
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.solvers import krylov
+from dolfinx_nonlocal.linalg import krylov
 from dolfinx_nonlocal.solvers.local_term import restricted_matrix
 
 HALF = nl.FractionalLaplacian(0.5)
@@ -100,7 +100,9 @@ def test_regional_laplacian_lacks_exactly_the_pull_of_the_complement():
     constant = nl.operators.p_laplacian.normalisation(1, s, 2)
     v, w = ufl.TestFunction(domain.V), ufl.TrialFunction(domain.V)
     form = dolfinx.fem.form(constant * pull * w * v * ufl.dx(degree=60))
-    assert error(whole - regional, matrix_of(domain, restricted_matrix(domain, form))) < 1e-6
+    assert (
+        error(whole - regional, matrix_of(domain, restricted_matrix(domain.interior, form))) < 1e-6
+    )
 
 
 @pytest.mark.parallel

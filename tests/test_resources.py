@@ -10,7 +10,8 @@ import pytest
 from tools import WORLD, bump, error, matrix_of, product, small_domain, with_unknowns
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly import choice, direct
+from dolfinx_nonlocal.assembly import near_field
+from dolfinx_nonlocal.linalg import choice
 from dolfinx_nonlocal.support import memory, threads
 
 HALF = nl.FractionalLaplacian(0.5)
@@ -92,8 +93,8 @@ def test_threads_do_not_change_the_result(monkeypatch, storage):
 
 @pytest.mark.parallel
 def test_ctrl_c_stops_an_assembly_after_the_task_at_hand(monkeypatch):
-    domain, tasks, integrate = small_domain(1, h=1 / 200), [], direct._Worker.integrate
-    monkeypatch.setattr(direct, "_TASK_COST", 1)
+    domain, tasks, integrate = small_domain(1, h=1 / 200), [], near_field._Worker.integrate
+    monkeypatch.setattr(near_field, "TASK_COST", 1)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
 
     def interrupted(*arguments):
@@ -104,7 +105,7 @@ def test_ctrl_c_stops_an_assembly_after_the_task_at_hand(monkeypatch):
 
     form = nl.NonlocalForm(HALF, domain)
     expected = matrix_of(domain, form.jacobian())
-    monkeypatch.setattr(direct._Worker, "integrate", interrupted)
+    monkeypatch.setattr(near_field._Worker, "integrate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         form.jacobian()
     assert WORLD.bcast(len(tasks)) == 2

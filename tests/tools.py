@@ -126,9 +126,9 @@ def count_passes(monkeypatch):
     """A list that gains an entry with each pass over the pairs: whether it filled a matrix."""
     passes, evaluate = [], Assembler.evaluate
 
-    def counted(self, values, exterior, matrix=None, secant_share=0.0):
+    def counted(self, plan, values, exterior, matrix=None, *others):
         passes.append(matrix is not None)
-        return evaluate(self, values, exterior, matrix, secant_share)
+        return evaluate(self, plan, values, exterior, matrix, *others)
 
     monkeypatch.setattr(Assembler, "evaluate", counted)
     return passes
@@ -136,4 +136,6 @@ def count_passes(monkeypatch):
 
 def local_matrix(domain, integrand):
     v, w = ufl.TestFunction(domain.V), ufl.TrialFunction(domain.V)
-    return matrix_of(domain, restricted_matrix(domain, dolfinx.fem.form(integrand(w, v) * ufl.dx)))
+    return matrix_of(
+        domain, restricted_matrix(domain.interior, dolfinx.fem.form(integrand(w, v) * ufl.dx))
+    )

@@ -1,6 +1,7 @@
 """The nonlocal geometry of a graph. Beyond the mesh, u continues by its boundary value."""
 
 import math
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -8,12 +9,15 @@ import numpy.typing as npt
 
 from dolfinx_nonlocal.analysis.potential import mean_powers, mean_powers_around
 from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.form import read_function
 from dolfinx_nonlocal.data.exterior.reading import continuation
+from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import as_points, locate
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.operators.base import ball_volume
 from dolfinx_nonlocal.operators.mean_curvature import MeanCurvature
+from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
 
@@ -83,25 +87,25 @@ def _potentials(
 
 
 def mean_curvature(
-    u: dolfinx.fem.Function, domain: Domain, s: float, *, assembly_tol: float = 1e-5
+    u: dolfinx.fem.Function,
+    domain: Domain,
+    s: float,
+    *,
+    g: Any = None,
+    boundary: str = "fixed",
+    assembly_tol: float = 1e-5,
 ) -> dolfinx.fem.Function:
     """The nonlocal mean curvature of the graph, normalised like the f of `MeanCurvature(s)`.
 
     A P1 graph has unbounded curvature at its kinks, so the value at an unknown is the mean
-    weighted by its basis function. The values on ∂Ω and in the collar are zero.
+    weighted by its basis function. At all other vertices it is zero. The keywords are those of
+    `NonlocalForm`: pass the problem's `g` unless it is constant beyond the mesh.
     """
-    operator = MeanCurvature(s)
-    residual = _residual(
-        Assembler(operator, domain, assembly_tol, "auto"), domain.numbering.gather(u)
-    )
-    geometry, rows = domain.geometry, domain.interior.vertices
-    size = domain.dim + 1
-    masses = np.bincount(geometry.cells.ravel(), np.repeat(geometry.volumes / size, size))
-    values = np.zeros(len(masses))
-    values[rows] = residual / (operator.load_factor(domain.dim) * masses[rows])
-    curvature = dolfinx.fem.Function(domain.V, name="mean_curvature")
-    domain.numbering.scatter(values, curvature)
-    return curvature
+    operator, space = MeanCurvature(s), Space(domain, boundary)
+    assembler = Assembler(operator, space, assembly_tol, "auto")
+    residual = assembler.evaluate_once(*read_function(assembler, u, g)).residual
+    masses = space.unknowns.take(operator.load_factor(domain.dim) * load_vector(domain, 1, 0))
+    return domain.numbering.function(space.values(residual / masses), "mean_curvature")
 
 
 def geometric_error(
@@ -110,6 +114,8 @@ def geometric_error(
     domain: Domain,
     s: float,
     *,
+    g: Any = None,
+    boundary: str = "fixed",
     assembly_tol: float = 1e-5,
 ) -> float:
     """The distance e_s(u, v) between the nonlocal normals of two graphs.
@@ -119,6 +125,8 @@ def geometric_error(
         v: Another one. For s < ½ it must equal `u` on ∂Ω and in the collar.
         domain: Their domain.
         s: Above 0, and at most ½. The value ½ gives the classical limit e(u, v).
+        g: As for `NonlocalForm`.
+        boundary: As for `NonlocalForm`.
         assembly_tol: As for `NonlocalForm`.
     """
     check_domain(domain)
@@ -130,13 +138,17 @@ def geometric_error(
     )
     if s == 0.5:
         return _classical_error(geometry, first, second)
-    difference = first - second
-    if np.abs(difference[~geometry.is_interior]).max() > 1e-12 * np.abs([first, second]).max():
+    space = Space(domain, boundary)
+    assembler = Assembler(MeanCurvature(s), space, assembly_tol, "auto")
+    differences = np.abs(first - second)[space.unknowns.row_of_vertex < 0]
+    if g is None and differences.max(initial=0) > 1e-12 * np.abs([first, second]).max():
         raise ValueError("For s < ½, u and v must be equal on ∂Ω and in the collar.")
-    assembler = Assembler(MeanCurvature(s), domain, assembly_tol, "auto")
-    fluxes = _residual(assembler, first) - _residual(assembler, second)
-    square = fluxes @ difference[domain.interior.vertices] * (1 - 2 * s) / ball_volume(domain.dim)
-    return math.sqrt(max(square, 0))
+    of_u, of_v = (
+        assembler.evaluate_once(*read_function(assembler, w, g, name)).residual
+        for w, name in ((u, "u"), (v, "v"))
+    )
+    square = (of_u - of_v).dot(space.unknowns.take(first - second))
+    return math.sqrt(max(square * (1 - 2 * s) / ball_volume(domain.dim), 0))
 
 
 def _classical_error(geometry: Geometry, first: np.ndarray, second: np.ndarray) -> float:
@@ -149,8 +161,3 @@ def _classical_error(geometry: Geometry, first: np.ndarray, second: np.ndarray) 
     areas = np.linalg.norm(normals, axis=2)
     turns = ((normals[0] / areas[0, :, None] - normals[1] / areas[1, :, None]) ** 2).sum(axis=1)
     return math.sqrt((turns * areas.mean(axis=0) * geometry.volumes)[geometry.in_omega].sum())
-
-
-def _residual(assembler: Assembler, values: np.ndarray) -> np.ndarray:
-    exterior = continuation(assembler.domain, values, horizon=math.inf)
-    return assembler.evaluate(values, exterior).residual

@@ -1,19 +1,21 @@
 """Gagliardo seminorms and the fractional perimeter, as energies of private operators."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import dolfinx
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.data.exterior.reading import ExteriorData, continuation
+from dolfinx_nonlocal.assembly.form import read_function
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.meshes.arrays import Arrays, build
 from dolfinx_nonlocal.operators.base import Operator, Traits
-from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
-from dolfinx_nonlocal.operators.powers import _quadratic, power_integrand
+from dolfinx_nonlocal.operators.integrand import Integrand
+from dolfinx_nonlocal.operators.powers import power_integrand
+from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import real_in
 
 
@@ -33,25 +35,6 @@ class _Gagliardo(Operator):
         return power_integrand(self.p, self.p, (1 - self.t) * self.p, dim, softening)
 
 
-@dataclass(frozen=True)
-class _Perimeter(Operator):
-    """Φ(ρ) = ρ²/2 and β = 2 − 2s, for a u that is 0 on the mesh and 1 beyond it."""
-
-    s: float
-
-    @property
-    def traits(self) -> Traits:
-        return Traits(order=2 * self.s)
-
-    def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
-        def parameters(kind: PairKind) -> np.ndarray:
-            # The rise does not vanish where a cell meets a facet, which lowers β by 2 there.
-            factor = kind.radial_factor(-2 * self.s) / (2 * self.s) if kind.facet else 1.0
-            return np.array([factor, -dim / 2 - self.s])
-
-        return Integrand(_quadratic, parameters, dim, linear=True)
-
-
 def seminorm(
     u: dolfinx.fem.Function,
     domain: Domain,
@@ -59,6 +42,8 @@ def seminorm(
     *,
     p: float = 2,
     exterior: bool = False,
+    g: Any = None,
+    boundary: str = "fixed",
     assembly_tol: float = 1e-5,
 ) -> float:
     """The W^(t,p) seminorm (∬ |u(x) − u(y)|^p |x − y|^(−d−tp) dx dy)^(1/p), over Ω×Ω.
@@ -70,16 +55,23 @@ def seminorm(
         p: At least 1.
         exterior: Whether to add the pairs with one point outside Ω, where `u` continues beyond
             the mesh by its boundary value. If `u` vanishes there, this is the seminorm on ℝ^d.
+        g: With `exterior`, as for `NonlocalForm`.
+        boundary: With `exterior`, as for `NonlocalForm`.
         assembly_tol: As for `NonlocalForm`.
     """
     operator = _Gagliardo(real_in("t", t, 0, 1), real_in("p", p, 1, closed="["), not exterior)
-    assembler = Assembler(operator, domain, assembly_tol, "auto")
-    values = domain.numbering.gather(u)
-    if not (scale := float(np.ptp(values))):
+    assembler = Assembler(
+        operator, Space(domain, boundary if exterior else "fixed"), assembly_tol, "auto"
+    )
+    values, beyond = read_function(assembler, u, g if exterior else None)
+    if not (scale := float(np.ptp(np.r_[values, beyond.heights[:1]]))):
         return 0.0
-    values = values / scale  # so that no power overflows
-    beyond = continuation(domain, values, horizon=assembler.traits.reach)
-    return scale * max(assembler.evaluate(values, beyond).energy, 0.0) ** (1 / operator.p)
+    # So that no power overflows.
+    beyond = replace(
+        beyond, facet_values=beyond.facet_values / scale, heights=beyond.heights / scale
+    )
+    energy = assembler.evaluate_once(values / scale, beyond).energy
+    return scale * max(energy, 0.0) ** (1 / operator.p)
 
 
 def perimeter(
@@ -98,7 +90,7 @@ def perimeter(
         assembly_tol: As for `NonlocalForm`.
     """
     check_domain(domain)
-    operator, geometry = _Perimeter(real_in("s", s, 0, 0.5)), domain.geometry
+    operator, geometry = _Gagliardo(real_in("s", s, 0, 0.5), 2, False), domain.geometry
     # Cells that touch a facet carry far more of this integral than of an operator's energy.
     tol = max(real_in("assembly_tol", assembly_tol, 0, 0.1, closed="]") / 10, 1e-12)
     chosen = geometry.in_omega
@@ -108,6 +100,7 @@ def perimeter(
         return 0.0
     points = geometry.points[:, : domain.dim]
     part = build(domain.comm, lambda: Arrays(points, geometry.cells[chosen], chosen[chosen]))
-    zeros = np.zeros(len(part.geometry.points))
-    beyond = ExteriorData(zeros, np.ones(len(part.geometry.boundary.facets)))
-    return Assembler(operator, part, tol, "auto").evaluate(zeros, beyond).energy
+    # The squared seminorm of the set's indicator counts each pair twice.
+    space = Space(part, "jump")
+    assembler, indicator = Assembler(operator, space, tol, "auto"), space.unknowns.vector(1.0)
+    return assembler.evaluate_once(space.values(indicator), assembler.zero_exterior()).energy / 2

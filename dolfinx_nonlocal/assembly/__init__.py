@@ -1,1 +1,1 @@
-"""Internal, but for `NonlocalForm`: plans, storage, and all MPI traffic of assembly."""
+"""Internal: one pass over all pairs. Start reading at `assembler.py`."""

@@ -5,205 +5,207 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.accuracy import Accuracy
-from dolfinx_nonlocal.assembly.choice import choose_storage, new_matrix, uses_skeletons
-from dolfinx_nonlocal.assembly.direct import Sums, integrate_directly, local_panel
-from dolfinx_nonlocal.assembly.elements import Forest
-from dolfinx_nonlocal.assembly.far_field import FarField
-from dolfinx_nonlocal.assembly.plan import Plan
-from dolfinx_nonlocal.assembly.storage import Storage, StoredMatrix
+from dolfinx_nonlocal.assembly.near_field import integrate_near_field
+from dolfinx_nonlocal.calibration.quadrature import LEAST_SCALE
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.far_field.field import FarField
+from dolfinx_nonlocal.kernels.pairs.deals import integrate_deals
+from dolfinx_nonlocal.kernels.pairs.horizon import integrate_horizon
+from dolfinx_nonlocal.kernels.pairs.jump import integrate_jump
+from dolfinx_nonlocal.kernels.pairs.ridge import integrate_ridge
+from dolfinx_nonlocal.kernels.pairs.work import SIGNATURE
+from dolfinx_nonlocal.linalg.choice import choose_storage, new_matrix, uses_skeletons
+from dolfinx_nonlocal.linalg.storage import Storage, StoredMatrix
 from dolfinx_nonlocal.operators.base import Operator
-from dolfinx_nonlocal.simd.compiler import Record
+from dolfinx_nonlocal.operators.integrand import Integrand
+from dolfinx_nonlocal.simd.compiler import Record, c_function
+from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 from dolfinx_nonlocal.support.garbage import collect_garbage
 from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
-from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank
+from dolfinx_nonlocal.tree.accuracy import Accuracy
+from dolfinx_nonlocal.tree.forest import Forest
+from dolfinx_nonlocal.tree.plan import Plan, make_plan
 
-# Rules stay as they are while no slope has changed by more than this share.
-_SLOPE_DRIFT = 0.02
-_PINNED_DRIFT = 1e-3  # of the range of u
+
+@dataclass(frozen=True)
+class Relaxation:
+    """How a pass departs from the true residual and its Jacobian, to help an iteration.
+
+    Attributes:
+        secant_share: The share of the frozen matrix in the matrix: 0 for the Jacobian, 1 for the
+            frozen matrix. One number for each cell holds for the pairs near that cell.
+        wall_share: The same for the pairs across a jump, if it is larger.
+        softening: The rise over which a kink in Φ is rounded.
+    """
+
+    secant_share: float | np.ndarray = 0.0
+    wall_share: float | np.ndarray = 0.0
+    softening: float = 0.0
+
+    @property
+    def far_share(self) -> float:
+        """The secant share of far pairs."""
+        return float(np.min(self.secant_share))
+
+
+JACOBIAN, FROZEN = Relaxation(), Relaxation(secant_share=1.0)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The energy, and the residual over all unknowns; the same on every rank."""
+    """The energy, the same on every rank, and its derivative by the unknowns."""
 
     energy: float
-    residual: np.ndarray
+    residual: PETSc.Vec
 
 
 class Assembler:
-    """Evaluates an operator on vertex values.
+    """Evaluates an operator on a space. It keeps nothing from one pass to the next.
+
+    Its methods take a function as `values` at the space's nodes, and `exterior` data beyond them.
+
+    Args:
+        needs_entries: Whether the matrix must offer more than products and its diagonal.
 
     Attributes:
         storage: The storage in use, never "auto".
-        softening: The rise over which a kink in Φ is rounded.
-        pinned: Whether to keep the rules when only slopes in tiny cells change, as they do at the
-            end of an iteration.
+        reach: How far outside Ω data matter.
     """
 
-    def __init__(self, operator: Operator, domain: Domain, tol: float, storage: str) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        space: Space,
+        tol: float,
+        storage: str,
+        needs_entries: bool = False,
+    ) -> None:
         if not isinstance(operator, Operator):
             raise TypeError(f"operator must be one such as MeanCurvature(s), not {operator!r}.")
-        if not isinstance(domain, Domain):
-            raise TypeError(f"domain must be a Domain, not {type(domain).__name__}.")
-        self.operator, self.domain, self.traits = operator, domain, operator.traits
+        self.operator, self.space, self.traits = operator, space, operator.traits
         self.tol = real_in("assembly_tol", tol, 1e-12, 0.1, closed="[]")
-        collect_garbage(domain.comm)
-        self.storage = choose_storage(storage, self.traits, domain)
-        self._compresses = uses_skeletons(self.storage, self.traits, domain)
-        self.pinned = False
-        self.set_softening(0.0)
-        self._plan: Plan | None = None
-        self._planned: tuple[np.ndarray, ExteriorData]
-        self._expansion: tuple[np.ndarray, float, FarField] | None = None
-
-    def set_softening(self, softening: float) -> None:
-        with raising_together(self.domain.comm):
-            self.integrand = self.operator.integrand(self.domain.dim, self.tol, softening)
-        self.softening = softening
+        if space.jumps:
+            operator.check_jump()
+        self.reach = 0.0 if space.is_enclosed else self.traits.reach
+        collect_garbage(space.comm)
+        self.storage = choose_storage(storage, self.traits, space, needs_entries)
+        self._compresses = uses_skeletons(self.storage, self.traits, space)
+        with raising_together(space.comm):
+            self.integrand = operator.integrand(space.dim, self.tol, 0.0)
 
     def new_matrix(self) -> StoredMatrix:
-        collect_garbage(self.domain.comm)
-        return new_matrix(self.storage, self.traits, self.domain)
+        collect_garbage(self.space.comm)
+        return new_matrix(self.storage, self.traits, self.space)
 
-    def _drift(self, values: np.ndarray, earlier: np.ndarray) -> float:
-        """The largest change of slope, relative to the slope at which the integrand changes."""
-        geometry = self.domain.geometry
-        change = np.linalg.norm(geometry.gradients((values - earlier)[geometry.cells]), axis=1)
-        slopes = np.linalg.norm(geometry.gradients(earlier[geometry.cells]), axis=1)
-        scale = slopes.mean() if self.traits.kinked else np.minimum(np.hypot(1, slopes), 25)
-        if not np.all(scale):  # a p-Laplacian at a constant
-            return math.inf if change.any() else 0.0
-        return float((change / scale).max())
+    def plan(self, values: np.ndarray, exterior: ExteriorData) -> Plan:
+        """Cluster the elements, and fix the heights that rules are chosen for."""
+        space, traits, steepness = self.space, self.traits, 0.0
+        if traits.degree is None and space.unknowns.count:
+            height = float(np.ptp(values[space.unknowns.vertices]))
+            steepness = height / space.domain.geometry.diameter
+        with raising_together(space.comm):
+            forest = Forest(space, exterior, None if traits.linear else values, traits)
+            accuracy = Accuracy(self.tol, space.dim, traits, steepness)
+            return make_plan(forest, accuracy, compress=self._compresses)
 
-    def _is_near(self, values: np.ndarray, earlier: np.ndarray, drift: float) -> bool:
-        pinned_drift = max(_PINNED_DRIFT, 10 * self.tol) * np.ptp(values)
-        if self.pinned and np.abs(values - earlier).max() <= pinned_drift:
-            return True
-        return self._drift(values, earlier) <= drift
-
-    def _plan_serves(self, values: np.ndarray, exterior: ExteriorData) -> bool:
-        planned, before = self._planned
-        if exterior is not before:
-            constant = np.isnan(exterior.facet_values), np.isnan(before.facet_values)
-            pairs = [constant, (exterior.points, before.points), (exterior.weights, before.weights)]
-            if not self.traits.linear:
-                pairs += [
-                    (exterior.facet_values, before.facet_values),
-                    (exterior.heights, before.heights),
-                ]
-            if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-                return False
-        return self.traits.linear or self._is_near(values, planned, _SLOPE_DRIFT)
-
-    def _current_plan(self, values: np.ndarray, exterior: ExteriorData) -> Plan:
-        if self._plan is None or not self._plan_serves(values, exterior):
-            self._plan = self._expansion = None
-            geometry, traits = self.domain.geometry, self.traits
-            steepness = 0.0
-            if traits.degree is None and geometry.is_interior.any():
-                steepness = float(np.ptp(values[geometry.is_interior])) / geometry.diameter
-            accuracy = Accuracy(self.tol, geometry.dim, traits, steepness)
-            forest = Forest(self.domain, exterior, None if traits.linear else values, traits)
-            self._plan = Plan(forest, accuracy, compress=self._compresses)
-            self._planned = values.copy(), exterior
-        return self._plan
-
-    def _settings(self, plan: Plan, wants_matrix: bool, secant_share: float) -> Record:
-        settings = plan.accuracy.settings()
-        settings.integrand = self.integrand.address
-        settings.parameters[:] = self.integrand.parameter_addresses()
-        settings.wants_matrix, settings.secant_share = wants_matrix, secant_share
-        return settings
-
-    def _far_field(
-        self, plan: Plan, settings: Record, values: np.ndarray
-    ) -> tuple[FarField, np.ndarray]:
-        """A far field, and how the unknowns differ from those that it was built at."""
-        rows, share = self.domain.interior.vertices, float(settings.secant_share)
-        if self._expansion is not None:
-            centre, earlier_share, far_field = self._expansion
-            change = values - centre
-            # The error is of second order in the drift, but only if the matrix is the Jacobian.
-            drift = self.tol if share else math.sqrt(self.tol) / 10
-            is_near = share == earlier_share and self._is_near(values, centre, drift)
-            if is_near and np.count_nonzero(change) == np.count_nonzero(change[rows]):
-                return far_field, change[rows]
-            self._expansion = None
-            del far_field  # before its successor takes as much memory again
-        far_field = FarField(
-            self.domain.comm,
-            plan,
-            settings,
-            self.integrand,
-            len(rows),
-            whole=self.storage == "dense",
-        )
-        if not self.traits.linear:
-            self._expansion = values.copy(), share, far_field
-        return far_field, np.zeros(len(rows))
-
-    def _direct_sums(self, plan: Plan, settings: Record, shares: np.ndarray, sink: Storage) -> Sums:
-        comm, unknowns = self.domain.comm, self.domain.num_unknowns
-        rounds, parts = sink.rounds(plan), []
-        with progress(
-            comm, "Assembling", sum(plan.costs[places].sum() for places in rounds)
-        ) as advance:
-            for places in rounds:
-                with raising_together(comm):
-                    parts.append(
-                        integrate_directly(plan, settings, shares, places, unknowns, sink, advance)
-                    )
-                    if len(parts) > 1:
-                        parts[0].add(parts.pop())
-                sink.end_round()
-        return parts[0]
+    def far_field(
+        self, plan: Plan, values: np.ndarray, exterior: ExteriorData, secant_share: float
+    ) -> FarField:
+        """Build the skeletons, and sum over the far pairs."""
+        states = plan.forest.states(values, exterior)
+        settings = self._settings(plan, self.integrand, values, exterior)
+        with blas_within_rank():
+            return FarField(
+                self.space, plan, settings, self.integrand, values.copy(), states, secant_share,
+                whole=self.storage == "dense",
+            )  # fmt: skip
 
     def evaluate(
-        self,
-        values: np.ndarray,
-        exterior: ExteriorData,
-        matrix: StoredMatrix | None = None,
-        secant_share: float | np.ndarray = 0.0,
-    ) -> Evaluation:
-        """Evaluate at these vertex values, and fill `matrix` if there is one.
+        self, plan: Plan, values: np.ndarray, exterior: ExteriorData,
+        matrix: StoredMatrix | None = None, relaxation: Relaxation = JACOBIAN,
+        far_field: FarField | None = None,
+    ) -> Evaluation:  # fmt: skip
+        """One pass, which fills `matrix` if there is one. A given `far_field` spares a new one."""
+        space, integrand = self.space, self.integrand
+        collect_garbage(space.comm)
 
-        The matrix is the Jacobian, the frozen matrix, or a blend with `secant_share` of the latter.
-        Given for each vertex, it holds for the pairs near that vertex.
-        """
-        comm, unknowns = self.domain.comm, self.domain.num_unknowns
-        collect_garbage(self.domain.comm)
-        with raising_together(comm):
-            plan = self._current_plan(values, exterior)
-            plan.forest.set_heights(values, exterior)
-        settings = self._settings(plan, matrix is not None, float(np.min(secant_share)))
-        shares = plan.largest_on_leaves(np.broadcast_to(secant_share, values.shape))
-        heights = np.r_[values, exterior.heights, np.nan_to_num(exterior.facet_values)]
-        settings.wants_residual = not self.traits.linear or heights.any()
-        sink = matrix or Storage(self.domain)
+        # 1. Put the function on the plan's elements, and choose the compiled code.
+        with raising_together(space.comm):
+            if relaxation.softening:
+                integrand = self.operator.integrand(space.dim, self.tol, relaxation.softening)
+            shares = relaxation.secant_share, relaxation.wall_share
+            states = plan.forest.states(values, exterior, *shares)
+            settings = self._settings(plan, integrand, values, exterior)
+            settings.wants_matrix = matrix is not None
+        sink = matrix or Storage(space.unknowns)
         sink.begin()
+
         with blas_within_rank():
-            sums = self._direct_sums(plan, settings, shares, sink)
-            if self._compresses:
-                far_field, change = self._far_field(plan, settings, values)
-                far_field.add_to(sums, change)
+            # 2. The near pairs, element by element.
+            sums = integrate_near_field(plan, states, settings, sink)
+
+            # 3. The far pairs, through skeletons.
+            if plan.compresses:
+                far_field = far_field or self.far_field(
+                    plan, values, exterior, relaxation.far_share
+                )
+                far_field.add_to(sums, values)
                 sink.take_far_field(far_field)
+
+        # 4. Both have left terms within single cells, which complete the matrix.
         if matrix is not None:
-            matrix.add(local_panel(plan, sums.local, unknowns))
+            matrix.add(sums.rows_within_cells(plan.forest.elements))
             matrix.end_round()
             matrix.finish()
 
-        totals = sum_over_ranks(comm, np.r_[sums.energy, sums.unresolved, sums.residual])
-        if totals[1]:
+        # 5. Add up the ranks' parts.
+        energy, unresolved = sum_over_ranks(space.comm, np.array([sums.energy, sums.unresolved]))
+        if unresolved:
             warnings.warn(
                 f"assembly_tol={self.tol:g} was not met for some pairs of cells, which are too "
                 "thin or too close for their size. Improve the mesh, or raise assembly_tol.",
                 AccuracyWarning,
                 stacklevel=3,
             )
-        return Evaluation(math.inf if exterior.infinite_energy else float(totals[0]), totals[2:])
+        residual = space.unknowns.sum(sums.residual)
+        return Evaluation(math.inf if exterior.infinite_energy else float(energy), residual)
+
+    def evaluate_once(
+        self, values: np.ndarray, exterior: ExteriorData, matrix: StoredMatrix | None = None
+    ) -> Evaluation:
+        """Plan and evaluate, where no nearby function follows."""
+        return self.evaluate(self.plan(values, exterior), values, exterior, matrix)
+
+    def linear_matrix(self) -> StoredMatrix:
+        """The matrix of a linear operator."""
+        matrix = self.new_matrix()
+        self.evaluate_once(np.zeros(self.space.node_count), self.zero_exterior(), matrix)
+        return matrix
+
+    def zero_exterior(self) -> ExteriorData:
+        """The data for g = 0."""
+        geometry = self.space.domain.geometry
+        beyond = np.full(len(geometry.boundary.facets), 0.0 if self.reach else np.nan)
+        return ExteriorData(np.zeros(len(geometry.points)), beyond)
+
+    def _settings(
+        self, plan: Plan, integrand: Integrand, values: np.ndarray, exterior: ExteriorData
+    ) -> Record:
+        settings, traits = plan.accuracy.settings(), self.traits
+        settings.integrand = integrand.address
+        settings.parameters[:] = integrand.parameter_addresses()
+        parts = values, exterior.heights, np.nan_to_num(exterior.facet_values)
+        settings.wants_residual = not traits.linear or any(part.any() for part in parts)
+        settings.jumps, settings.least_scale = self.space.jumps, LEAST_SCALE * self.tol
+        for name, rule, is_needed in (
+            ("deals_rule", integrate_deals, True),
+            ("ridge_rule", integrate_ridge, not traits.linear),
+            ("horizon_rule", integrate_horizon, traits.horizon < math.inf),
+            ("jump_rule", integrate_jump, self.space.jumps),
+        ):
+            settings[name] = c_function(rule, SIGNATURE).address if is_needed else 0
+        return settings

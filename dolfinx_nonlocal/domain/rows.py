@@ -46,6 +46,12 @@ class Rows:
         """A copy of the whole vector, on every rank."""
         return np.array(concatenate_ranks(self.comm, vector.array_r))
 
+    def sum(self, part: np.ndarray) -> PETSc.Vec:
+        """A new vector, from each rank's part of all its rows."""
+        vector = self.vector()
+        self.comm.Reduce_scatter(part, vector.array, np.diff(self.starts).tolist())
+        return vector
+
     def restrict[T: (PETSc.Mat, PETSc.Vec)](self, A: T) -> T:
         """Cut a matrix or vector on the P1 space down to these rows, as a copy."""
         if not isinstance(A, PETSc.Mat | PETSc.Vec):

@@ -69,7 +69,7 @@ def find_interactions(
         gap = box_gap(a, b)
         if gap >= criteria.horizon or b.start == b.stop:
             continue
-        if i != j and a.level >= 0 and b.level >= 0 and _is_far(a, b, is_exact[j], gap, criteria):
+        if i != j and a.tier >= 0 and b.tier >= 0 and _is_far(a, b, is_exact[j], gap, criteria):
             if far_count < len(far):
                 far[far_count, 0], far[far_count, 1] = i, j
             far_count += 1
@@ -84,8 +84,8 @@ def find_interactions(
         else:
             if a.left < 0 or b.left < 0:
                 split_a = b.left < 0
-            elif is_exact[j] or (a.level > 0) != (b.level > 0):  # stay at or above level 0
-                split_a = a.level > 0 and not is_exact[j]
+            elif is_exact[j] or (a.tier > 0) != (b.tier > 0):  # stay at or above tier 0
+                split_a = a.tier > 0 and not is_exact[j]
             else:
                 split_a = _lifted_radius2(a) >= _lifted_radius2(b)
             for k in range(2):

@@ -1,83 +1,95 @@
-"""The structures that kernels read."""
+"""The structures that all kernels read, and the one call of the operator's integrand."""
 
 import numpy as np
 
 from dolfinx_nonlocal.operators.integrand import MOST_SHARED, evaluate
 from dolfinx_nonlocal.quadrature.rules import HIGHEST_DEGREE
-from dolfinx_nonlocal.simd.compiler import Record, inlined, layout, routine
-from dolfinx_nonlocal.simd.lanes import LANES, load, store
+from dolfinx_nonlocal.simd.compiler import Record, inlined, layout
+from dolfinx_nonlocal.simd.lanes import LANES, Lanes, load, store
 
-# What an element is. DATA is a collar cell, or a weighted point beyond the mesh.
-OMEGA, DATA, FACET = range(3)
+# What an element is. OUTSIDE is a collar cell, or a weighted point beyond the mesh.
+OMEGA, OUTSIDE, FACET = range(3)
 U = 3  # the column of `corners` after x, y and z
+# What is summed over pairs of points: for the residual, for the matrix, and for the energy.
+FLUX, STIFFNESS, ENERGY = range(3)
 
+# Where an element lies. Only the plan writes this.
 ELEMENT = layout(
-    corners=(float, (4, 4)),
-    size=np.int32,
+    corners=(float, (4, 3)),
+    vertices=(np.int32, 4),  # which tell the elements that touch; −1 beyond `size`
+    rows=(np.int32, 4),  # each corner's unknown, or −1
+    size=np.int32,  # the number of corners
     role=np.int32,
+    tested=np.int64,  # `size` if its tree has unknowns, else 0
     measure=float,
-    rows=(np.int32, 4),  # of the matrix; −1 for a vertex that is not an unknown
-    vertices=(np.int32, 4),
     centre=(float, 3),
     radius=float,
+    normal=(float, 3),  # of a facet
     # The heights that rules are chosen for. They lag behind u, so that the energy is smooth in u.
     planned=(float, 4),
     low=float,
     high=float,
-    normal=(float, 3),
+)
+# What changes from one pass to the next, for each element.
+STATE = layout(
+    u=(float, 4),  # at the corners
+    secant_share=float,  # 0 for the Jacobian, 1 for the frozen matrix
+    wall_share=float,  # the same for its pairs across a jump
 )
 
 SETTINGS = layout(
+    # The operator. The first two are addresses.
     integrand=np.int64,
     parameters=(np.int64, (2, MOST_SHARED + 1)),
     linear=np.bool_,
     kinked=np.bool_,
-    wants_matrix=np.bool_,
-    wants_residual=np.bool_,  # and the energy
-    secant_share=float,  # 0 for the Jacobian, 1 for the frozen matrix
+    needs_points=np.bool_,
     horizon=float,
     smooth_length=float,
-    # Quadrature aims at errors of exp(−digits).
+    jump_exponent=float,
+    # This pass.
+    wants_matrix=np.bool_,
+    wants_residual=np.bool_,  # and the energy
+    jumps=np.bool_,  # whether u may jump at ∂Ω
+    # The addresses of the rules in kernels/pairs; 0 for one that this pass cannot need.
+    deals_rule=np.int64,
+    ridge_rule=np.int64,
+    horizon_rule=np.int64,
+    jump_rule=np.int64,
+    # Quadrature aims at errors of exp(−digits). calibration/quadrature.py explains each.
     clearances=(float, max(HIGHEST_DEGREE) + 1),
     close_digits=float,
     touching_digits=float,
     ridge_digits=float,
-    most_bisections=np.int64,  # for one pair of faces
+    jump_digits=float,
+    least_foot_degree=np.int64,
+    least_scale=float,
+    most_bisections=np.int64,
     cut_degree=np.int64,
     cut_resolution=float,
     kink_clearance=float,
-    most_swept_vertices=np.int64,  # larger pairs of faces cross a kink with a product rule
-    kink_degree=np.int64,  # of that rule
-    kink_rounding=float,  # in product rules, as a share of a cell's rise
+    most_swept_vertices=np.int64,
+    kink_degree=np.int64,
+    kink_rounding=float,
 )
 
 
 @inlined
-def evaluate_batch(settings: Record, batch: Record, count: int, facet: bool, shared: int) -> None:
-    """Call the operator's integrand, with the parameters for this kind of pair."""
-    evaluate(settings.integrand, batch, count, settings.parameters[int(facet), shared])
+def evaluate_batch(
+    settings: Record, batch: Record, count: int, is_facet: bool, shared: int, secant_share: float
+) -> None:
+    """Call the integrand for this kind of pair, and blend the frozen matrix into the stiffness."""
+    evaluate(settings.integrand, batch, count, settings.parameters[int(is_facet), shared])
+    for i in range(0, count if secant_share and not settings.linear else 0, LANES):
+        tangent = load(batch.stiffness, i)
+        store(batch.stiffness, i, tangent + secant_share * (load(batch.secant, i) - tangent))
 
 
 @inlined
-def blend_batch(settings: Record, batch: Record, count: int) -> None:
-    """Leave the matrix's weight in `tangent`."""
-    share = settings.secant_share
-    for i in range(0, count if share and not settings.linear else 0, LANES):
-        store(
-            batch.tangent, i, share * load(batch.secant, i) + (1 - share) * load(batch.tangent, i)
-        )
-
-
-@routine
-def weigh_batch(settings: Record, batch: Record, count: int) -> None:
-    """Blend; and if they are wanted, leave the energy in `quotient` and the flux in `rise`."""
-    for i in range(0, count if settings.wants_residual else 0, LANES):
-        rise = load(batch.rise, i)
-        if settings.linear:
-            flux = load(batch.tangent, i) * rise
-            store(batch.quotient, i, 0.5 * flux * rise)
-        else:
-            flux = load(batch.secant, i) * rise
-            store(batch.quotient, i, load(batch.quotient, i) * rise * rise)
-        store(batch.rise, i, flux)
-    blend_batch(settings, batch, count)
+def flux_and_energy(settings: Record, batch: Record, i: int) -> tuple[Lanes, Lanes]:
+    """Their densities at the evaluated points from i on."""
+    rise = load(batch.rise, i)
+    if settings.linear:
+        flux = load(batch.stiffness, i) * rise
+        return flux, 0.5 * flux * rise
+    return load(batch.secant, i) * rise, load(batch.quotient, i) * rise * rise

@@ -8,7 +8,7 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, kernel, layout, rout
 from dolfinx_nonlocal.simd.lanes import LANES
 
 CLUSTER = layout(
-    start=np.int32,
+    start=np.int32,  # its elements are those from `start` up to `stop`
     stop=np.int32,
     left=np.int32,  # the right child follows the left; −1 for a leaf
     # The box in x, y, z and planned height, the radius in the plane around the box's centre, and
@@ -18,7 +18,9 @@ CLUSTER = layout(
     radius=float,
     element_radius=float,
     role=np.int32,
-    level=np.int32,  # 0 for the smallest clusters that interact as a whole, −1 below them
+    # 0 for the smallest clusters that interact as a whole, 1 for their parents, and so on; −1 for
+    # a cluster that never does.
+    tier=np.int32,
 )
 
 

@@ -17,6 +17,7 @@ class Traits:
         horizon: The distance beyond which points do not interact.
         smooth_length: The distance over which a weight varies.
         regional: Whether both points must lie in Ω.
+        needs_points: Whether the integrand depends on x and y, besides r and the rise.
     """
 
     order: float
@@ -24,6 +25,7 @@ class Traits:
     horizon: float = math.inf
     smooth_length: float = math.inf
     regional: bool = False
+    needs_points: bool = False
 
     @property
     def reach(self) -> float:
@@ -38,6 +40,15 @@ class Traits:
     def kinked(self) -> bool:
         """Whether Φ lacks smoothness at ρ = 0."""
         return self.degree is not None and self.degree != 2
+
+    @property
+    def jump_exponent(self) -> float:
+        """The pairs within a distance t of a jump hold an energy of about t to this power.
+
+        So a jump has finite energy if this is positive. It is 1 − 2s for a graph, 1 − sp for a
+        p-Laplacian, and 1 for an integrable kernel.
+        """
+        return 2 - self.order if self.degree is None else 1 - self.order * self.degree / 2
 
 
 class Operator(ABC):
@@ -54,6 +65,19 @@ class Operator(ABC):
     def load_factor(self, dim: int) -> float:
         """The c in E[u] − c∫fu."""
         return 1.0
+
+    def check_jump(self) -> None:
+        """Refuse `boundary="jump"` unless a jump at ∂Ω has a finite, positive energy."""
+        if self.traits.regional:
+            raise ValueError(
+                f'{self} has no pairs across ∂Ω, so with boundary="jump" g would not act on u. '
+                'Use boundary="fixed" to hold u = g there, or "neumann" to leave it free.'
+            )
+        if self.traits.jump_exponent <= 0:
+            raise ValueError(
+                f'A jump has infinite energy for {self}: boundary="jump" needs s < ½, or s·p < 1 '
+                'for a p-Laplacian. Use boundary="fixed".'
+            )
 
 
 def ball_volume(dim: int) -> float:

@@ -2,9 +2,9 @@
 
 With r = |x − y|, ρ = (u(x) − u(y))/r and k = r^(β−d−2), the function fills in
 
-    quotient = k·Φ(ρ)/ρ²,    secant = k·Φ′(ρ)/ρ,    tangent = k·Φ″(ρ)
+    quotient = k·Φ(ρ)/ρ²,    secant = k·Φ′(ρ)/ρ,    stiffness = k·Φ″(ρ)
 
-for a batch of points. A linear operator fills in `tangent` alone. Each kind of pair has its own
+for a batch of points. A linear operator fills in `stiffness` alone. Each kind of pair has its own
 parameters: beyond a boundary facet R takes the place of Φ, and for elements that touch they include
 the exact integral in the singular direction (docs/methods.md).
 """
@@ -33,8 +33,14 @@ BATCH = layout(
     rise=_ROW,
     quotient=_ROW,
     secant=_ROW,
-    tangent=_ROW,
-    softening2=float,  # the squared rise over which to round a kink, besides the operator's own
+    stiffness=_ROW,
+    scratch=_ROW,
+    rounding2=float,  # the squared rise over which to round a kink, besides the operator's own
+    # Filled in only for an operator whose traits say `needs_points`. For elements that touch, x and
+    # y lie on the two faces of a deal, and the first rows of `shared_face` are the shared vertices.
+    x=(float, (3, BATCH_SIZE)),
+    y=(float, (3, BATCH_SIZE)),
+    shared_face=(float, (4, 3)),
 )
 MOST_SHARED = 4
 
@@ -117,15 +123,18 @@ class Integrand:
     def density(self, r: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Φ(ρ)·r^(β−d) and its derivative in the rise u(x) − u(y), for use from Python."""
         r, rise = np.broadcast_arrays(r, rise)
-        names = ("tangent",) * 2 if self.linear else ("quotient", "secant")
+        names = ("stiffness",) * 2 if self.linear else ("quotient", "secant")
         quotient, secant = self._evaluated(r.astype(float) ** 2, rise, *names)
         return quotient * rise * rise / (2 if self.linear else 1), secant * rise
 
-    def stiffness(self, r2: np.ndarray, rise: np.ndarray, secant_share: float) -> np.ndarray:
-        """The matrix's weight, for use from Python."""
+    def stiffness(
+        self, x: np.ndarray, y: np.ndarray, rise: np.ndarray, secant_share: float
+    ) -> np.ndarray:
+        """The matrix's weight between points of shape (3, ...), for use from Python."""
+        r2 = np.einsum("a...,a...->...", *[x - y] * 2)
         if self.linear or not secant_share:
-            return self._evaluated(r2, rise, "tangent")[0]
-        secant, tangent = self._evaluated(r2, rise, "secant", "tangent")
+            return self._evaluated(r2, rise, "stiffness")[0]
+        secant, tangent = self._evaluated(r2, rise, "secant", "stiffness")
         return secant_share * secant + (1 - secant_share) * tangent
 
 

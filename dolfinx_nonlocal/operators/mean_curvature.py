@@ -105,7 +105,7 @@ def _graph(batch: Record, count: int, p: Any) -> None:
     terms = int(p[_TERMS])
     # Two short loops overlap their iterations better than one long one.
     for i in range(0, count, LANES):
-        store(batch.secant, i, power(load(batch.r2, i), p[_EXPONENT]))
+        store(batch.scratch, i, power(load(batch.r2, i), p[_EXPONENT]))
     for i in range(0, count, LANES):
         rise = load(batch.rise, i)
         slope2 = rise * rise / load(batch.r2, i)
@@ -116,7 +116,7 @@ def _graph(batch: Record, count: int, p: Any) -> None:
             quotient = where(is_steep, steep[0], quotient)
             secant = where(is_steep, steep[1], secant)
             tangent = where(is_steep, steep[2], tangent)
-        k = load(batch.secant, i)
+        k = load(batch.scratch, i)
         store(batch.quotient, i, k * quotient)
         store(batch.secant, i, k * secant)
-        store(batch.tangent, i, k * tangent)
+        store(batch.stiffness, i, k * tangent)

@@ -28,20 +28,20 @@ def power_integrand(
 def _quadratic(batch: Record, count: int, p: Any) -> None:
     factor, exponent = p[_FACTOR], p[_EXPONENT]
     for i in range(0, count, LANES):
-        store(batch.tangent, i, factor * power(load(batch.r2, i), exponent))
+        store(batch.stiffness, i, factor * power(load(batch.r2, i), exponent))
 
 
 def _general(batch: Record, count: int, p: Any) -> None:
     factor, exponent, degree = p[_FACTOR], p[_EXPONENT], p[_P]
-    softening2 = p[_SOFTENING2] + batch.softening2
+    softening2 = p[_SOFTENING2] + batch.rounding2
     for i in range(0, count, LANES):
         rise = load(batch.rise, i)
         logarithm = (degree / 2 - 1) * log2(rise * rise + softening2)
-        store(batch.secant, i, logarithm + exponent * log2(load(batch.r2, i)))
+        store(batch.scratch, i, logarithm + exponent * log2(load(batch.r2, i)))
     for i in range(0, count, LANES):
         rise = load(batch.rise, i)
-        secant = factor * exp2(min(max(load(batch.secant, i), -900.0), 900.0))
+        secant = factor * exp2(min(max(load(batch.scratch, i), -900.0), 900.0))
         unsoftened = rise * rise / (rise * rise + softening2)
         store(batch.quotient, i, secant * (1 / degree))
         store(batch.secant, i, secant)
-        store(batch.tangent, i, secant * (1.0 + (degree - 2) * unsoftened))
+        store(batch.stiffness, i, secant * (1.0 + (degree - 2) * unsoftened))

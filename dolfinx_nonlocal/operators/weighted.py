@@ -99,9 +99,9 @@ def _weighted(batch: Record, count: int, p: Any) -> None:
     for i in range(0, count, LANES):
         logarithm = log2(load(batch.r2, i))
         position = (0.5 * logarithm - p[_LOG_HORIZON]) * _PIECES_PER_OCTAVE + _PIECES // 2
-        store(batch.secant, i, min(max(position, 0.0), _PIECES - 0.5))
-        store(batch.tangent, i, exp2(p[_EXPONENT] * logarithm))
+        store(batch.scratch, i, min(max(position, 0.0), _PIECES - 0.5))
+        store(batch.stiffness, i, exp2(p[_EXPONENT] * logarithm))
     for i in range(count):
-        piece = int(batch.secant[i])
-        t, k = batch.secant[i] - piece, _TABLE + 4 * piece
-        batch.tangent[i] *= ((p[k + 3] * t + p[k + 2]) * t + p[k + 1]) * t + p[k]
+        piece = int(batch.scratch[i])
+        t, k = batch.scratch[i] - piece, _TABLE + 4 * piece
+        batch.stiffness[i] *= ((p[k + 3] * t + p[k + 2]) * t + p[k + 1]) * t + p[k]

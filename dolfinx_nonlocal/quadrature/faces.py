@@ -10,12 +10,17 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, layout, routine
 HEIGHT, BARYCENTRIC, COLUMNS = 3, 4, 8
 FACE = layout(
     vertices=(float, (4, COLUMNS)),
-    size=np.int64,
-    share=float,  # of the element's measure
+    size=np.int64,  # the number of vertices
+    weight=float,  # what the weights of a rule on it add up to
+    # Set by `measure_face`:
     centre=(float, 3),
     radius=float,
-    low=float,
+    low=float,  # the range of heights
     high=float,
+    # Set by `apart.choose_degrees`, for the face that it is paired with:
+    distance=float,  # from the centre to that face
+    degree=np.int64,  # that the distance in the plane calls for
+    lifted_degree=np.int64,  # that the distance on the graph calls for
 )
 
 type Vector = tuple[float, float, float]
@@ -107,7 +112,7 @@ def farthest(a: Record, b: Record) -> float:
 @routine
 def copy_face(source: Record, target: Record) -> None:
     """Copy what `measure_face` does not compute."""
-    target.size, target.share = source.size, source.share
+    target.size, target.weight = source.size, source.weight
     for k in range(source.size):
         for column in range(COLUMNS):
             target.vertices[k, column] = source.vertices[k, column]
@@ -121,8 +126,8 @@ def split_edge(face: Record, rest: Record, i: int, j: int, t: float) -> None:
         start = face.vertices[i, column]
         cut = start + t * (face.vertices[j, column] - start)
         face.vertices[j, column] = rest.vertices[i, column] = cut
-    face.share *= t
-    rest.share *= 1 - t
+    face.weight *= t
+    rest.weight *= 1 - t
 
 
 @routine
@@ -146,17 +151,17 @@ def flatten(face: Record) -> None:
 
 
 @routine
-def split_at_level(face: Record, rest: Record) -> bool:
-    """Cut at the height of a middle vertex, unless all vertices lie on two levels."""
+def split_at_middle_height(face: Record, rest: Record) -> bool:
+    """Cut at the height of a middle vertex, unless all vertices lie at two heights."""
     bottom = top = 0
     for k in range(face.size):
         bottom = k if face.vertices[k, HEIGHT] == face.low else bottom
         top = k if face.vertices[k, HEIGHT] == face.high else top
     for k in range(face.size):
-        level = face.vertices[k, HEIGHT]
-        t = (level - face.low) / (face.high - face.low)
+        height = face.vertices[k, HEIGHT]
+        t = (height - face.low) / (face.high - face.low)
         if 1e-6 < t < 1 - 1e-6:
             split_edge(face, rest, bottom, top, t)
-            face.vertices[top, HEIGHT] = rest.vertices[bottom, HEIGHT] = level
+            face.vertices[top, HEIGHT] = rest.vertices[bottom, HEIGHT] = height
             return True
     return False

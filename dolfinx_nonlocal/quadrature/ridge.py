@@ -1,81 +1,27 @@
 """A rule for two faces of a steep graph, where the integrand has a ridge along u(x) = u(y).
 
-Each face has its vertices on two levels, so it is swept by level sections as t runs from 0 to 1.
-The rise depends on the two sweeps alone. In the variable arsinh(rise/width) the ridge is smooth,
-so the cost grows only with the logarithm of the slope.
+Each face is swept by its sections, and the rise depends on the two sweeps alone. So the rule is the
+product of one rule on each section and one on the square of both sweeps. That square is crossed by
+lines of equal rise. In the variable arsinh(rise/width) the ridge is smooth, so the number of lines
+grows only with the logarithm of the slope.
 """
 
 import math
 
 import numpy as np
 
-from dolfinx_nonlocal.quadrature.faces import BARYCENTRIC, HEIGHT
-from dolfinx_nonlocal.quadrature.rules import KINK, MOST_POINTS
+from dolfinx_nonlocal.calibration.loops import RIDGE_PANEL
+from dolfinx_nonlocal.quadrature.rules import KINK
 from dolfinx_nonlocal.quadrature.samples import rows_of
+from dolfinx_nonlocal.quadrature.sections import section_density
 from dolfinx_nonlocal.simd.compiler import Record, inlined, layout, routine
 from dolfinx_nonlocal.simd.lanes import LANES, load, store
 
-_PANEL = 2.5  # in the stretched variable
 _SHARPEST = 1e-9  # width over height; a narrower ridge is as good as a jump
 _MOST_NODES = 24 * 16 * 16 + LANES  # panels, times points across and along the ridge
-_MOST_SECTION_POINTS = 2 * MOST_POINTS
 
-SECTION = layout(
-    # Barycentric coordinates of each point's path from the lower level to the upper.
-    bottom=(float, (_MOST_SECTION_POINTS, 4)),
-    top=(float, (_MOST_SECTION_POINTS, 4)),
-    weights=(float, _MOST_SECTION_POINTS),
-    members=(np.int64, (2, 4)),  # the vertices on each level
-    sizes=(np.int64, 2),
-    low=float,
-    high=float,
-    count=np.int64,
-)
+# A rule on the square: t[0] sweeps the taller face, and t[1] the shorter one.
 SWEEP = layout(t=(float, (2, _MOST_NODES)), weights=(float, _MOST_NODES), count=np.int64)
-
-
-@routine
-def set_section(section: Record, face: Record, rules: np.ndarray, degree: int) -> None:
-    """A rule on the face's level sections. A flat face is a single section."""
-    section.sizes[0] = section.sizes[1] = section.count = 0
-    section.low, section.high = face.low, face.high
-    for k in range(face.size):
-        level = 1 if 2 * face.vertices[k, HEIGHT] > face.low + face.high else 0
-        section.members[level, section.sizes[level]] = k
-        section.sizes[level] += 1
-    flat = section.sizes[1] == 0
-    degree = min(degree, 23)  # so that two segments' product fits
-    lower, upper = rules[section.sizes[0], degree], rules[max(section.sizes[1], 1), degree]
-    for i in range(lower.count):
-        for j in range(upper.count):
-            for k in range(4):
-                bottom = top = 0.0
-                for m in range(section.sizes[0]):
-                    bottom += (
-                        lower.points[m, i] * face.vertices[section.members[0, m], BARYCENTRIC + k]
-                    )
-                for m in range(section.sizes[1]):
-                    top += (
-                        upper.points[m, j] * face.vertices[section.members[1, m], BARYCENTRIC + k]
-                    )
-                section.bottom[section.count, k] = bottom
-                section.top[section.count, k] = bottom if flat else top
-            section.weights[section.count] = face.share * lower.weights[i] * upper.weights[j]
-            section.count += 1
-
-
-@inlined
-def _density(section: Record, t: float) -> float:
-    """The measure of the section at t, for a face of measure 1."""
-    below, above = section.sizes[0] - 1, section.sizes[1] - 1
-    if above < 0:
-        return 1.0
-    density = below + above + 1.0
-    for _ in range(below):
-        density *= 1 - t
-    for k in range(above):
-        density *= t * (below + k + 1) / (k + 1)
-    return density
 
 
 @inlined
@@ -90,11 +36,8 @@ def _add_line(
     sweep: Record, tall: Record, short: Record, along: Record, rise: float, weight: float
 ) -> None:
     """Add the nodes on the line of one rise in the square of sweeps."""
-    tall_range, short_range, offset = (
-        tall.high - tall.low,
-        short.high - short.low,
-        tall.low - short.low,
-    )
+    tall_range, short_range = tall.high - tall.low, short.high - short.low
+    offset = tall.low - short.low
     first, last = 0.0, 1.0
     if short_range > 0:
         first = max(first, (offset - rise) / short_range)
@@ -103,7 +46,7 @@ def _add_line(
         t_short = first + (last - first) * along.points[1, j]
         t_tall = (rise - offset + t_short * short_range) / tall_range
         sweep.t[0, sweep.count], sweep.t[1, sweep.count] = t_tall, t_short
-        density = _density(tall, t_tall) * _density(short, t_short)
+        density = section_density(tall, t_tall) * section_density(short, t_short)
         sweep.weights[sweep.count] = (
             weight / tall_range * (last - first) * along.weights[j] * density
         )
@@ -119,20 +62,17 @@ def set_sweep(
 
     A ridge of no width is the kink of a power.
     """
-    tall_range, short_range, offset = (
-        tall.high - tall.low,
-        short.high - short.low,
-        tall.low - short.low,
-    )
+    tall_range, short_range = tall.high - tall.low, short.high - short.low
+    offset = tall.low - short.low
     is_kink, width = width == 0, max(width, _SHARPEST * tall_range)
     degree += max(tall.sizes[0] + tall.sizes[1], short.sizes[0] + short.sizes[1]) - 2
     along = rules[2, 1 if short.sizes[1] == 0 else min(degree, 31)]
     # The rises at the corners of the square of sweeps, in order.
     corners = (offset - short_range, offset, offset + tall_range - short_range, offset + tall_range)
     sweep.count = 0
-    for piece in range(6):
-        sign = 1.0 if piece % 2 else -1.0
-        ends = sign * corners[piece // 2], sign * corners[piece // 2 + 1]
+    for piece in range(6):  # between each two corners, the negative rises and the positive ones
+        corner, sign = piece // 2, 1.0 if piece % 2 else -1.0
+        ends = sign * corners[corner], sign * corners[corner + 1]
         near, far = max(min(ends), 0.0), max(ends)
         if far - near <= 1e-12 * tall_range:
             continue
@@ -143,10 +83,10 @@ def set_sweep(
                 _add_line(sweep, tall, short, along, rise, far * across.weights[i])
             continue
         # Toward a corner the short face is swept too, however small a share of the rises that is.
-        swept = tall_range if piece // 2 == 1 else short_range
+        swept = tall_range if corner == 1 else short_range
         start = math.asinh(near / width)
         span = math.asinh(far / width) - start
-        panels = math.ceil(span / _PANEL)
+        panels = math.ceil(span / RIDGE_PANEL)
         for panel in range(panels):
             length = span / panels
             left = start + panel * length

@@ -108,7 +108,7 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 @functools.cache
 def c_function(function: Callable[..., None], signature: Any) -> Any:
     """Compile a function that kernels call by address, so that one kernel serves many."""
-    return _cached(functools.partial(numba.cfunc, signature), function, error_model="numpy")
+    return _cached(functools.partial(numba.cfunc, signature), function, **_OPTIONS)
 
 
 def layout(**fields: Any) -> np.dtype:

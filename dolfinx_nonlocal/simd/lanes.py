@@ -135,6 +135,16 @@ def bits(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def from_bits(_: Any, number: Any) -> Any:
+    """The inverse of `bits`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(builder.trunc(values[0], ir.IntType(LANES)), _BITS)
+
+    return mask_type(types.int64), lower
+
+
+@intrinsic
 def sqrt(_: Any, lanes: Any) -> Any:
     """In each lane."""
 

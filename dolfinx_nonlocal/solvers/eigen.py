@@ -9,14 +9,13 @@ import numpy as np
 import ufl
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.data.exterior.reading import continuation
 from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.linalg.krylov import Krylov, check_preconditioner
+from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.operators.base import Operator
 from dolfinx_nonlocal.solvers.history import ConvergenceError
-from dolfinx_nonlocal.solvers.krylov import Krylov, check_preconditioner
 from dolfinx_nonlocal.solvers.local_term import restricted_matrix
-from dolfinx_nonlocal.solvers.options import Options
-from dolfinx_nonlocal.support.parallel import concatenate_ranks
+from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.threads import blas_within_rank
 
 
@@ -37,26 +36,26 @@ def eigenpairs(
     """
     from slepc4py import SLEPc  # some installations of DOLFINx lack it
 
-    assembler = Assembler(operator, domain, assembly_tol, storage)
+    space = Space(domain)
+    assembler = Assembler(operator, space, assembly_tol, storage)
     if not assembler.traits.linear:
         raise ValueError(f"Eigenpairs need a linear operator, which {operator} is not.")
     if not isinstance(count, Integral) or not 1 <= count <= domain.num_unknowns:
         raise ValueError(f"count must be an integer from 1 to {domain.num_unknowns}, not {count}.")
-    check_preconditioner(preconditioner, domain)
-    matrix, zero = assembler.new_matrix(), np.zeros(len(domain.geometry.points))
-    assembler.evaluate(zero, continuation(domain, zero, horizon=assembler.traits.reach), matrix)
+    check_preconditioner(preconditioner, space)
+    matrix = assembler.linear_matrix()
     mass = dolfinx.fem.form(ufl.TrialFunction(domain.V) * ufl.TestFunction(domain.V) * ufl.dx)
 
     options, solver = Options(petsc_options, None), SLEPc.EPS().create(domain.comm)
     solver.setOptionsPrefix(options.prefix)
-    solver.setOperators(matrix.mat, restricted_matrix(domain, mass))
+    solver.setOperators(matrix.mat, restricted_matrix(space.unknowns, mass))
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setDimensions(count)
     solver.setTarget(0.0)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     solver.getST().setType(SLEPc.ST.Type.SINVERT)
     ksp = solver.getST().getKSP()
-    krylov = Krylov(ksp, domain, matrix, assembler.traits, preconditioner, options, 1e-10)
+    krylov = Krylov(ksp, space, matrix, assembler.traits, preconditioner, options, 1e-10)
     krylov.configure(solver)
     with options.applied(), blas_within_rank():
         solver.solve()
@@ -66,12 +65,11 @@ def eigenpairs(
             f"Only {found} eigenpairs converged.", dolfinx.fem.Function(domain.V), []
         )
 
-    values, functions, vector = np.empty(count), [], domain.interior.vector()
+    values, functions, vector = np.empty(count), [], space.unknowns.vector()
     for k in range(count):
         values[k] = solver.getEigenpair(k, vector).real
-        x = concatenate_ranks(domain.comm, vector.array_r)
-        zero[domain.interior.vertices] = x * np.sign(x[np.abs(x).argmax()])
-        functions.append(dolfinx.fem.Function(domain.V, name=f"mode_{k + 1}"))
-        domain.numbering.scatter(zero, functions[-1])
+        mode = space.values(vector)
+        mode *= np.sign(mode[np.abs(mode).argmax()])
+        functions.append(domain.numbering.function(mode, f"mode_{k + 1}"))
     solver.destroy()
     return values, functions

@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 
+import dolfinx
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.operators import MeanCurvature
 from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.powers import power_integrand
-from dolfinx_nonlocal.solvers.equation import Equation
+from dolfinx_nonlocal.solvers.bounds import Bounds
+from dolfinx_nonlocal.solvers.equation import Equation, largest
+from dolfinx_nonlocal.solvers.history import IncompatibleDataError, Step
 
 _GROWTH = 10  # of the height, between two searches
 _TOL = 1e-4
@@ -34,30 +37,29 @@ class _SteepLimit(Operator):
 class WitnessSearch:
     """Searches whenever the iterate has grown much taller, so that ordinary solves pay nothing."""
 
-    def __init__(self, equation: Equation) -> None:
-        self._equation = equation
+    def __init__(self, equation: Equation, bounds: Bounds) -> None:
+        self._equation, self._bounds = equation, bounds
         data = np.nan_to_num(equation.exterior.facet_values), equation.exterior.vertex_values
-        size = equation.domain.geometry.diameter + max(np.abs(part).max() for part in data)
-        applies = equation.local is None and equation.load.any()
-        self._height = size if applies else np.inf
+        size = equation.space.domain.geometry.diameter + max(np.abs(part).max() for part in data)
+        self._height = size if equation.local is None and largest(equation.load) else np.inf
 
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, float] | None:
-        """The vertex values of a witness and its ratio of load to capacity, if there is one."""
-        equation, domain = self._equation, self._equation.domain
-        graph, tallest = equation.assembler.operator, np.abs(x).max(initial=0)
+    def check(self, x: PETSc.Vec, u: dolfinx.fem.Function, history: list[Step]) -> None:
+        """Raise `IncompatibleDataError` if this iterate leads to a witness."""
+        equation, space = self._equation, self._equation.space
+        graph, tallest = equation.assembler.operator, largest(x)
         if tallest <= self._height or not isinstance(graph, MeanCurvature):
-            return None
+            return
         self._height = _GROWTH * tallest
-        capacity = Assembler(_SteepLimit(graph), domain, _TOL, "dense")
-        geometry = domain.geometry
-        rest = ExteriorData(np.zeros(len(geometry.points)), np.zeros(len(geometry.pieces)))
-        sign = np.sign(x[np.abs(x).argmax()])
-        shape = np.maximum(sign * x / tallest, 0)
+        capacity = Assembler(_SteepLimit(graph), space, _TOL, "dense")
+        sign = 1.0 if x.max()[1] == tallest else -1.0
+        may_grow = np.isinf(self._bounds.upper if sign > 0 else self._bounds.lower)
+        shape = np.maximum(sign * x.array_r / tallest, 0)
         # The best witness is the indicator of a set, which the iterate's level sets approach.
-        for candidate in (sign * equation.load > 0, shape > 0.5, shape > 0.9, shape):
-            if (load := sign * equation.load @ candidate) > 0:
-                witness = rest.vertex_values.copy()
-                witness[domain.interior.vertices] = sign * candidate
-                if (ratio := load / capacity.evaluate(witness, rest).energy) > _MARGIN:
-                    return witness, float(ratio)
-        return None
+        for candidate in (sign * equation.load.array_r > 0, shape > 0.5, shape > 0.9, shape):
+            witness = space.unknowns.vector(sign * candidate * may_grow)
+            if (load := equation.load.dot(witness)) > 0:
+                values = space.values(witness)
+                borne = capacity.evaluate_once(values, capacity.zero_exterior()).energy
+                if load > _MARGIN * borne:
+                    function = space.domain.numbering.function(values, "witness")
+                    raise IncompatibleDataError(u, history, function, load / max(borne, 1e-300))

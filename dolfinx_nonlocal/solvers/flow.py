@@ -4,23 +4,23 @@ import logging
 from collections.abc import Iterator
 
 import dolfinx
-import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.assembly.shell import SumLevel
-from dolfinx_nonlocal.assembly.sparse import SparseLevel
-from dolfinx_nonlocal.assembly.storage import Level
-from dolfinx_nonlocal.data.exterior.reading import continuation
+from dolfinx_nonlocal.assembly.assembler import Assembler, Relaxation
+from dolfinx_nonlocal.linalg.krylov import Krylov
+from dolfinx_nonlocal.linalg.shell import SumLevel
+from dolfinx_nonlocal.linalg.sparse import SparseLevel
+from dolfinx_nonlocal.linalg.storage import Level
 from dolfinx_nonlocal.operators import FractionalLaplacian
+from dolfinx_nonlocal.solvers.bounds import Bounds
 from dolfinx_nonlocal.solvers.damping import final_softening
 from dolfinx_nonlocal.solvers.existence import WitnessSearch
 from dolfinx_nonlocal.solvers.history import ConvergenceError, Step
-from dolfinx_nonlocal.solvers.krylov import Krylov
 from dolfinx_nonlocal.solvers.local_term import restricted_matrix
 from dolfinx_nonlocal.solvers.newton import reason_name
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.solvers.start import starting_point
 from dolfinx_nonlocal.solvers.stopping import Progress
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.progress import progress
@@ -30,23 +30,28 @@ logger = logging.getLogger("dolfinx_nonlocal")
 
 
 def _metric(problem: NonlocalProblem, alpha: float) -> Level:
-    domain = problem.domain
+    space = problem.equation.space
+    if alpha >= 0.5 and space.jumps:
+        raise ValueError('A jump has no H^α norm for α ≥ ½. With boundary="jump", use alpha < 0.5.')
+    if alpha and space.is_enclosed:
+        raise ValueError('With boundary="neumann" the H^α seminorm is no norm; use alpha=0.')
     if 0 < alpha < 1:
         storage = problem.storage if problem.storage != "sparse" else "auto"
-        assembler = Assembler(FractionalLaplacian(alpha), domain, problem.assembly_tol, storage)
-        matrix, zero = assembler.new_matrix(), np.zeros(len(domain.geometry.points))
-        assembler.evaluate(zero, continuation(domain, zero, horizon=np.inf), matrix)
-        return matrix
-    v, w = ufl.TestFunction(domain.V), ufl.TrialFunction(domain.V)
+        operator = FractionalLaplacian(alpha)
+        return Assembler(operator, space, problem.assembly_tol, storage).linear_matrix()
+    v, w = ufl.TestFunction(space.domain.V), ufl.TrialFunction(space.domain.V)
     product = ufl.inner(ufl.grad(w), ufl.grad(v)) if alpha else w * v
-    return SparseLevel(restricted_matrix(domain, dolfinx.fem.form(product * ufl.dx)))
+    return SparseLevel(
+        restricted_matrix(space.unknowns, dolfinx.fem.form(product * space.domain.dx))
+    )
 
 
 class GradientFlow:
     """Steps (M/τ + A(u))·δu = −R(u), with the frozen matrix A and the H^α inner product M.
 
     The energy falls in every step, whatever τ. Iterating over the flow yields one `Step` at a time
-    and updates `u`, until it has converged.
+    and updates `u`, until it has converged. R is the derivative of E[u] − c∫fu, so a graph's time
+    runs c times faster than in u_t = f − (its curvature). The arguments are attributes too.
 
     Args:
         problem: Supplies the equation, the options for the linear solver, and the start `u`.
@@ -71,15 +76,29 @@ class GradientFlow:
     ) -> None:
         if not isinstance(problem, NonlocalProblem):
             raise TypeError(f"problem must be a NonlocalProblem, not {type(problem).__name__}.")
-        if problem.bounds or (problem._equation.traits.degree or 0) > 2:
-            raise ValueError("The flow serves neither bounds nor p > 2; use problem.solve().")
-        if problem._options.need_entries:
-            raise ValueError("The flow's matrix has no entries for this pc_type; leave it unset.")
-        self.problem, self.tau = problem, real_in("tau", tau, 0)
-        self._tol = real_in("tol", tol, 0, 1)
-        self._max_steps = real_in("max_steps", max_steps, 1, closed="[]")
-        self._metric = _metric(problem, real_in("alpha", alpha, 0, 1, closed="[]"))
+        self.problem, self.tau, self.alpha, self.tol, self.max_steps = (
+            problem,
+            tau,
+            alpha,
+            tol,
+            max_steps,
+        )
+        self._made_for: tuple[object, float] | None = None
+        self._prepare()
         self.history: list[Step] = []
+
+    def _prepare(self) -> None:
+        """Check the attributes, which may have been assigned since."""
+        problem = self.problem
+        if problem.bounds or (problem.operator.traits.degree or 0) > 2:
+            raise ValueError("The flow serves neither bounds nor p > 2; use problem.solve().")
+        if problem.options.need_entries:
+            raise ValueError("The flow's matrix has no entries for this pc_type; leave it unset.")
+        self.tau, self.tol = real_in("tau", self.tau, 0), real_in("tol", self.tol, 0, 1)
+        real_in("max_steps", self.max_steps, 1, closed="[]")
+        wanted = problem.equation.space, real_in("alpha", self.alpha, 0, 1, closed="[]")
+        if wanted != self._made_for:
+            self._metric, self._made_for = _metric(problem, self.alpha), wanted
 
     @property
     def u(self) -> dolfinx.fem.Function:
@@ -94,63 +113,59 @@ class GradientFlow:
         return self.u
 
     def __iter__(self) -> Iterator[Step]:
-        problem, equation, domain = self.problem, self.problem._equation, self.problem.domain
+        self._prepare()
+        problem, equation = self.problem, self.problem.equation
         self.history = []
-        equation.read_data(problem.f, problem.g)
-        x = domain.numbering.gather(self.u)[domain.interior.vertices] - equation.level
+        problem.read_data()
+        x, relaxation = equation.unknowns_of(self.u), Relaxation(secant_share=1.0)
         if equation.traits.kinked:
-            x = x if equation.height_range(x) else problem._start()
-            equation.assembler.set_softening(final_softening(equation) * equation.height_range(x))
-        state, watch, search = (
-            equation.evaluate(x, 1.0),
-            Progress(equation),
-            WitnessSearch(equation),
-        )
+            x = x if equation.height_range(x) else starting_point(equation, self.u, bounded=False)
+            softening = final_softening(equation) * equation.height_range(x)
+            relaxation = Relaxation(secant_share=1.0, softening=softening)
+        watch, search = Progress(equation, x), WitnessSearch(equation, Bounds(None, equation))
+        state = equation.evaluate(x, relaxation)
         watch.update(state, state.residual, None)
-        domain.numbering.scatter(equation.values(x), self.u)
-        krylov = self._krylov()
-        while watch.error > self._tol or watch.defect > 100 * self._tol:
-            if len(self.history) >= self._max_steps:
+        equation.store(x, self.u)
+        stepping = None
+        while (watch.error > self.tol or watch.defect > 100 * self.tol) and watch.fading > self.tol:
+            if len(self.history) >= self.max_steps:
                 message = f"The flow has not converged in {len(self.history)} steps. Raise tau."
                 raise ConvergenceError(message, self.u, self.history)
+            if stepping != (self.tau, self.alpha):
+                self._prepare()
+                krylov, stepping = self._krylov(), (self.tau, self.alpha)
             direction = self._direction(krylov, state.residual)
-            equation.assembler.pinned = watch.is_near
-            try:
-                state = equation.evaluate(state.x + direction, 1.0)
-            finally:
-                equation.assembler.pinned = False
+            state = equation.evaluate(state.x + direction, relaxation, settled=watch.is_settled)
             watch.update(state, state.residual, direction)
-            domain.numbering.scatter(equation.values(state.x), self.u)
-            norm = float(np.linalg.norm(state.residual))
-            self.history.append(Step(norm, state.energy, 1.0, krylov.ksp.getIterationNumber()))
-            if domain.comm.rank == 0:
+            equation.store(state.x, self.u)
+            iterations = krylov.ksp.getIterationNumber()
+            self.history.append(Step(state.residual.norm(), state.energy, 1.0, iterations))
+            if problem.domain.comm.rank == 0:
                 logger.info("Flow step %d: %s", len(self.history), self.history[-1])
-            problem._check_existence(search, state.x, self.history)
+            search.check(state.x, self.u, self.history)
             yield self.history[-1]
 
     def _krylov(self) -> Krylov:
-        problem, equation, options = self.problem, self.problem._equation, self.problem._options
+        problem, equation, options = self.problem, self.problem.equation, self.problem.options
         system = SumLevel([(1.0, equation.matrix), (1 / self.tau, self._metric)])
         ksp = PETSc.KSP().create(problem.domain.comm)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(system.mat)
-        krylov = Krylov(
-            ksp, problem.domain, system, equation.traits, problem._preconditioner, options, 1e-8
-        )
+        preconditioner = problem.requested_preconditioner
+        krylov = Krylov(ksp, equation.space, system, equation.traits, preconditioner, options, 1e-8)
         krylov.configure(ksp)
         return krylov
 
-    def _direction(self, krylov: Krylov, residual: np.ndarray) -> np.ndarray:
-        equation, domain = self.problem._equation, self.problem.domain
+    def _direction(self, krylov: Krylov, residual: PETSc.Vec) -> PETSc.Vec:
+        equation, direction = self.problem.equation, residual.duplicate()
         if not equation.traits.linear or equation.local:
             krylov.matrix.mat.stateIncrease()
-        direction = domain.interior.vector()
-        with self.problem._options.applied(), blas_within_rank():
+        with self.problem.options.applied(), blas_within_rank():
             if not equation.is_symmetric:
                 krylov.allow_any_matrix()
-            krylov.ksp.solve(domain.interior.vector(-residual[domain.interior.own]), direction)
+            krylov.ksp.solve(-residual, direction)
         if (reason := krylov.ksp.getConvergedReason()) < 0:
             name = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise ConvergenceError(f"The flow stopped with KSP_{name}.", self.u, self.history)
         krylov.adapt(krylov.ksp.getIterationNumber())
-        return equation.gather(direction)
+        return direction

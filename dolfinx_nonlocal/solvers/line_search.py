@@ -6,17 +6,17 @@ Energy differences drown in quadrature error long before the iteration ends; der
 from collections.abc import Callable
 
 import numpy as np
+from petsc4py import PETSc
 
+from dolfinx_nonlocal.calibration.iteration import TOO_LONG, TOO_SHORT
 from dolfinx_nonlocal.solvers.equation import State
 
 _MOST_TRIALS = 12
-# A length is taken if the derivative there, over its size at the start, lies between these.
-_TOO_SHORT, _TOO_LONG = -0.85, 0.5
 
 
 def search_line(
     start: State,
-    direction: np.ndarray,
+    direction: PETSc.Vec,
     evaluate: Callable[[float], State],
     energy_noise: float | None,
 ) -> tuple[float, State]:
@@ -28,25 +28,26 @@ def search_line(
         evaluate: Gives the state at a length, cut back to any bounds.
         energy_noise: The relative error of energies, or `None` if they leave out a local term.
     """
-    descent, norm = -float(start.residual @ direction), np.linalg.norm(start.residual)
+    descent, norm = -start.residual.dot(direction), start.residual.norm()
     (short, short_slope), (long, long_slope) = (0.0, -1.0), (np.inf, np.inf)
     length = 1.0
     for trial in range(_MOST_TRIALS):
         state = evaluate(length)
-        reduced = np.linalg.norm(state.residual) <= (1 - length / 4) * norm
+        reduced = state.residual.norm() <= (1 - length / 4) * norm
         if descent <= 0:  # a local term has made the matrix indefinite
             slope = 0.0 if reduced else np.inf
         else:
-            moving = state.x == start.x + length * direction
-            slope = float(state.residual[moving] @ direction[moving]) / descent
+            moving = direction.copy()  # where no bound has stopped the step
+            moving.array[state.x.array_r != start.x.array_r + length * direction.array_r] = 0
+            slope = state.residual.dot(moving) / descent
         if energy_noise is None:
-            overshot = slope > _TOO_LONG and not reduced
+            overshot = slope > TOO_LONG and not reduced
         else:
             rose = state.energy > start.energy + energy_noise * abs(start.energy)
-            overshot = slope > (0 if rose else _TOO_LONG)
-        if overshot or not np.isfinite(state.residual).all():
+            overshot = slope > (0 if rose else TOO_LONG)
+        if overshot or not np.isfinite(state.residual.norm()):
             long, long_slope = length, slope
-        elif slope < _TOO_SHORT and trial < (4 if long == np.inf else 2):
+        elif slope < TOO_SHORT and trial < (4 if long == np.inf else 2):
             short, short_slope = length, slope
         else:
             break

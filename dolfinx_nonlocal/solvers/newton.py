@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_nonlocal.linalg.krylov import Krylov
+from dolfinx_nonlocal.linalg.options import Options
+from dolfinx_nonlocal.solvers.bounds import Bounds
 from dolfinx_nonlocal.solvers.damping import Damping
 from dolfinx_nonlocal.solvers.equation import Equation, State
 from dolfinx_nonlocal.solvers.history import Step
-from dolfinx_nonlocal.solvers.krylov import Krylov
 from dolfinx_nonlocal.solvers.line_search import search_line
-from dolfinx_nonlocal.solvers.options import Options
 from dolfinx_nonlocal.solvers.stopping import Progress
 
-type Bounds = tuple[np.ndarray, np.ndarray]
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -35,24 +35,25 @@ class Newton:
     def __init__(
         self, equation: Equation, preconditioner: str, options: Options, *, bounded: bool
     ) -> None:
-        self._equation, self._options, domain = equation, options, equation.domain
+        self._equation, self._options, space = equation, options, equation.space
         self._is_linear = equation.traits.linear and equation.local is None and not bounded
-        self.snes = snes = PETSc.SNES().create(domain.comm)
+        self.snes = snes = PETSc.SNES().create(space.comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setType(PETSc.SNES.Type.VINEWTONRSLS if bounded else PETSc.SNES.Type.NEWTONLS)
         # An active set may move by only one layer of cells in a step.
-        layers = bounded * round(domain.num_unknowns ** (1 / domain.dim))
+        layers = bounded * round(space.unknowns.count ** (1 / space.dim))
         snes.setTolerances(rtol=1e-6, stol=1e-8, atol=0, max_it=200 + layers)
         snes.setMaxFunctionEvaluations(10**6)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
-        snes.setFunction(self._callback("_residual"), domain.interior.vector())
+        snes.setFunction(self._callback("_residual"), space.unknowns.vector())
         snes.setConvergenceTest(self._callback("_test", failure=_Reason.DIVERGED_FUNCTION_DOMAIN))
+        snes.setUpdate(self._callback("_advance"))  # in case the user replaces that test
         if "snes_linesearch_type" not in options:
             snes.getLineSearch().setType(PETSc.SNESLineSearch.Type.NONE)
             snes.setLineSearchPreCheck(self._callback("_search", failure=False))
         rtol = 1e-10 if equation.traits.linear else 1e-6
         self.krylov = Krylov(
-            snes.getKSP(), domain, equation.matrix, equation.traits,
+            snes.getKSP(), space, equation.matrix, equation.traits,
             "jacobi" if bounded else preconditioner, options, rtol,
         )  # fmt: skip
         self.krylov.configure(snes)
@@ -61,33 +62,30 @@ class Newton:
 
     def _callback(self, method: str, failure: Any = None) -> Callable[..., Any]:
         """An error ends the iteration in order, since one raised through PETSc leaves it locked."""
-        newton = weakref.proxy(self)  # a cycle would keep the matrix alive
+        newton = weakref.ref(self)  # a cycle would keep the matrix alive
+        return lambda *arguments: Newton._guarded(newton(), method, arguments, failure)
 
-        def call(*arguments: Any) -> Any:
-            try:
-                return failure if newton._error else getattr(newton, method)(*arguments)
-            except (Exception, KeyboardInterrupt) as error:
-                newton._error = error
-                return failure
+    def _guarded(self: Any, method: str, arguments: tuple[Any, ...], failure: Any) -> Any:
+        try:
+            if self._error is None:
+                return getattr(self, method)(*arguments)
+        except (Exception, KeyboardInterrupt) as error:
+            self._error = error
+        if method == "_residual":
+            arguments[-1].set(math.inf)  # which stops SNES whatever its convergence test
+        return failure
 
-        return call
-
-    def solve(self, x: np.ndarray, bounds: Bounds | None, report: Callable[[Step], None]) -> str:
+    def solve(self, x: PETSc.Vec, bounds: Bounds, report: Callable[[Step], None]) -> str:
         """Iterate from `x`, reporting each step. Returns why it failed, or "" if it did not."""
-        equation, domain, snes = self._equation, self._equation.domain, self.snes
-        self._bounds = bounds or (np.full(len(x), -np.inf), np.full(len(x), np.inf))
-        x = np.clip(x, *self._bounds)
-        self._damping, self._progress = Damping(equation, x), Progress(equation)
-        self.state = self._evaluated = self._damping.evaluate(x)
-        if not len(x):
+        equation, snes, self._bounds = self._equation, self.snes, bounds
+        x = bounds.clip(x.array_r)
+        self._damping, self._progress = Damping(equation, x), Progress(equation, x)
+        self.state = self._evaluate(x)
+        if not x.size:
             return ""
         snes.setJacobian(self._callback("_jacobian"), equation.matrix.mat)
-        if bounds is not None:
-            own = (
-                np.clip(bound[domain.interior.own], PETSc.NINFINITY, PETSc.INFINITY)
-                for bound in bounds
-            )
-            snes.setVariableBounds(*map(domain.interior.vector, own))
+        if bounds.are_given:
+            snes.setVariableBounds(*bounds.for_petsc())
         self._report = report
         try:
             with self._options.applied():
@@ -96,33 +94,39 @@ class Newton:
                 if broke_down and equation.local is not None and self.krylov.allow_any_matrix():
                     self._iterate()
         finally:
-            self._report, equation.assembler.pinned = None, False
+            self._report = None
         if (reason := snes.getConvergedReason()) == _Reason.DIVERGED_LINEAR_SOLVE:
             return f"KSP_{reason_name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())}"
         return "" if reason > 0 else f"SNES_{reason_name(_Reason, reason)}"
 
     def _iterate(self) -> None:
-        domain = self._equation.domain
-        self._length, self._tested = 1.0, 0
-        self._direction: np.ndarray | None = None
-        self.snes.solve(None, domain.interior.vector(self.state.x[domain.interior.own]))
-        if not self._error and (steps := self.snes.getIterationNumber()) > self._tested:
-            self._test(self.snes, steps, (math.nan,) * 3)  # "ksponly" takes its step untested
-        error, self._error = self._error, None
+        snes, self._length, self._advanced = self.snes, 1.0, -1
+        self._direction: PETSc.Vec | None = None
+        # PETSc would leave its objects locked if it raised an error for a failed solve.
+        snes.setErrorIfNotConverged(False)
+        snes.ksp.setErrorIfNotConverged(False)
+        try:
+            snes.solve(None, self.state.x.copy())
+            if self._error is None:
+                self._advance(snes, snes.getIterationNumber())  # "ksponly" tests nothing
+        finally:
+            error, self._error = self._error, None
         if error is not None:
             raise error
 
-    def _at(self, x: np.ndarray) -> State:
-        if not np.array_equal(x, self._evaluated.x):
-            self._evaluated = self._damping.evaluate(x)
+    def _evaluate(self, x: PETSc.Vec) -> State:
+        relaxation, settled = self._damping.relaxation, self._progress.is_settled
+        self._evaluated = self._equation.evaluate(x, relaxation, settled=settled)
         return self._evaluated
 
+    def _at(self, x: PETSc.Vec) -> State:
+        return self._evaluated if x.equal(self._evaluated.x) else self._evaluate(x.copy())
+
     def _residual(self, _: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        state = self._at(self._equation.gather(x))
-        residual.array[:] = state.residual[self._equation.domain.interior.own]
+        self._at(x).residual.copy(residual)
 
     def _jacobian(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._at(self._equation.gather(x))
+        self._at(x)
         if not self._equation.is_symmetric:
             self.krylov.allow_any_matrix()
 
@@ -131,46 +135,47 @@ class Newton:
         equation, start = self._equation, self.state
         if self._is_linear:
             return False
-        self._direction = direction = -equation.gather(y)
+        self._direction = direction = -y
 
         def evaluate(length: float) -> State:
             self._damping.aim(start.x, direction, length)
-            return self._at(np.clip(start.x + length * direction, *self._bounds))
+            return self._at(self._bounds.clip(start.x.array_r + length * direction.array_r))
 
         noise = None if equation.local else 10 * equation.assembler.tol
         self._length, _ = search_line(start, direction, evaluate, noise)
-        y.array[:] = -(self._length * direction)[equation.domain.interior.own]
+        y.scale(self._length)
         return True
 
-    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        equation, progress, before = self._equation, self._progress, self.state
-        state = self._at(equation.gather(snes.getSolution()))
-        step = state.x - before.x if self._direction is None else self._direction
+    def _advance(self, snes: PETSc.SNES, iteration: int) -> None:
+        """Take in the iterate that SNES has after this many steps, once."""
+        if iteration <= self._advanced:
+            return
+        state, self._advanced = self._at(snes.getSolution()), iteration
+        step = state.x - self.state.x if self._direction is None else self._direction
         if iteration and self._damping.accept(state.x, step):
-            state = self._evaluated = self._damping.evaluate(state.x)
-            self._residual(snes, snes.getSolution(), snes.getFunction()[0])
-            progress.restart()
-        self.state, self._tested, (lower, upper) = state, iteration, self._bounds
-        blocked = np.where(state.residual > 0, state.x <= lower, state.x >= upper)
-        residual = np.where(blocked, 0.0, state.residual)
-        progress.update(state, residual, step if iteration else None)
-        equation.assembler.pinned = progress.is_near
+            self._progress.restart()
+            state = self._evaluate(state.x)
+            state.residual.copy(snes.getFunction()[0])
+        self.state, residual = state, self._bounds.unblocked(state.x, state.residual)
+        self._progress.update(state, residual, step if iteration else None)
+        self._residual_norm = residual.norm()
         if iteration:
             iterations = snes.ksp.getIterationNumber()
             self.krylov.adapt(iterations)
             assert self._report is not None
-            self._report(
-                Step(float(np.linalg.norm(residual)), state.energy, self._length, iterations)
-            )
+            self._report(Step(self._residual_norm, state.energy, self._length, iterations))
 
-        rtol, atol, stol, most_steps = snes.getTolerances()
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        self._advance(snes, iteration)
+        progress, (rtol, atol, stol, most_steps) = self._progress, snes.getTolerances()
         solved = snes.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        if norms[2] <= atol or not residual.any():
+        if norms[2] <= atol or not self._residual_norm:
             return _Reason.CONVERGED_FNORM_ABS
         if self._is_linear and iteration and solved:
             return _Reason.CONVERGED_FNORM_RELATIVE
-        if self._damping.is_final and progress.defect <= rtol and progress.error <= stol:
+        is_close = self._damping.is_final and progress.defect <= rtol and progress.error <= stol
+        if is_close or progress.fading <= stol:
             return _Reason.CONVERGED_SNORM_RELATIVE
-        if not math.isfinite(norms[2]):
+        if not np.isfinite(norms[2]):
             return _Reason.DIVERGED_FUNCTION_NANORINF
         return _Reason.DIVERGED_MAX_IT if iteration >= most_steps else _Reason.ITERATING

@@ -1,34 +1,43 @@
-"""A nonlocal Dirichlet problem."""
+"""A nonlocal problem with one operator and one unknown function."""
 
 import logging
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import dolfinx
-import numpy as np
+import numpy.typing as npt
 import ufl
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.form import OnSpace
 from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.numbering import Marker
+from dolfinx_nonlocal.linalg.krylov import check_preconditioner
+from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.operators.base import Operator
-from dolfinx_nonlocal.solvers.bounds import check_bounds, read_bounds
+from dolfinx_nonlocal.solvers.bounds import Bounds, check_bounds
 from dolfinx_nonlocal.solvers.equation import Equation, LinearEquation
 from dolfinx_nonlocal.solvers.existence import WitnessSearch
-from dolfinx_nonlocal.solvers.history import ConvergenceError, IncompatibleDataError, Step
-from dolfinx_nonlocal.solvers.krylov import check_preconditioner
+from dolfinx_nonlocal.solvers.history import ConvergenceError, Step
 from dolfinx_nonlocal.solvers.local_term import LocalTerm
 from dolfinx_nonlocal.solvers.newton import Newton
-from dolfinx_nonlocal.solvers.options import Options
-from dolfinx_nonlocal.solvers.start import power_law_start
+from dolfinx_nonlocal.solvers.start import starting_point
+from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank
 
 logger = logging.getLogger("dolfinx_nonlocal")
 
+_FIXED_ARGUMENTS = {
+    "domain", "F", "bounds", "boundary", "dirichlet", "assembly_tol", "storage", "preconditioner",
+    "petsc_options", "petsc_options_prefix",
+}  # fmt: skip
 
-class NonlocalProblem:
+
+class NonlocalProblem(OnSpace):
     """Find the u that minimises E[u] − c∫fu and equals g on the whole complement of Ω.
 
     Args:
@@ -40,6 +49,10 @@ class NonlocalProblem:
         u: The initial guess and the result. If it is zero in Ω, the solver finds its own start.
         F: A local UFL residual in `u`, which is added to the equation.
         bounds: A lower and an upper bound on u, each `None` or of the same kinds as `f`.
+        boundary: Which values are unknown. With "fixed", those inside Ω, and u is continuous. With
+            "jump", those on ∂Ω too, so that u may jump there, as graphs do. With "neumann", all in
+            the mesh, which is then the whole body.
+        dirichlet: With "neumann", the collar cells on which u = g, given like a domain's `omega`.
         assembly_tol: The relative error that quadrature and compression aim to stay below.
         storage: "dense", "hierarchical", "sparse" or "auto", as for `NonlocalForm`.
         preconditioner: "jacobi", "bpx", "multigrid" or "auto".
@@ -47,8 +60,8 @@ class NonlocalProblem:
         petsc_options_prefix: The prefix of this problem's options on the command line.
 
     Attributes:
-        u: The current iterate, and after a solve the solution.
         history: One `Step` for each step of the last solve.
+        equation, options, requested_preconditioner: Internal: what other solvers build on.
     """
 
     def __init__(
@@ -61,33 +74,68 @@ class NonlocalProblem:
         u: dolfinx.fem.Function | None = None,
         F: ufl.Form | None = None,
         bounds: tuple[Any, Any] | None = None,
+        boundary: str = "fixed",
+        dirichlet: npt.ArrayLike | Marker | None = None,
         assembly_tol: float = 1e-5,
         storage: str = "auto",
         preconditioner: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        assembler = Assembler(operator, domain, assembly_tol, storage)
-        self._options = Options(petsc_options, petsc_options_prefix)
-        if assembler.storage == "hierarchical" and self._options.need_entries:
-            if storage != "auto":
-                raise ValueError('This pc_type needs the matrix\'s entries; use storage="dense".')
-            assembler = Assembler(operator, domain, assembly_tol, "dense")
-        check_preconditioner(preconditioner, domain)
+        space = Space(domain, boundary, dirichlet)
+        self.options = Options(petsc_options, petsc_options_prefix)
+        self.requested_preconditioner = check_preconditioner(preconditioner, space)
         if F is not None and u is None:
             raise ValueError("F needs u: pass the function that F is written in.")
         if u is not None:
             domain.numbering.check_function(u)
-        self.operator, self.domain, self.f, self.g = operator, domain, f, g
-        self.u = dolfinx.fem.Function(domain.V, name="u") if u is None else u
+        self.f, self.g = f, g
+        self._u = dolfinx.fem.Function(domain.V, name="u") if u is None else u
         self.history: list[Step] = []
         self._bounds, self._F = check_bounds(bounds, preconditioner), F
-        self._preconditioner = preconditioner
-        local = None if F is None else LocalTerm(F, self.u, domain)
-        self._equation = (LinearEquation if assembler.traits.linear else Equation)(assembler, local)
-        self._newton = Newton(
-            self._equation, preconditioner, self._options, bounded=bool(self._bounds)
-        )
+        self._requested_storage = storage
+        self._set_up(operator, space, assembly_tol, None if F is None else LocalTerm(F, u, space))
+
+    def _set_up(
+        self, operator: Operator, space: Space, tol: float, local: LocalTerm | None
+    ) -> None:
+        options, bounded = self.options, bool(self._bounds)
+        assembler = Assembler(operator, space, tol, self._requested_storage, options.need_entries)
+        equation = (LinearEquation if assembler.traits.linear else Equation)(assembler, local)
+        self._newton = Newton(equation, self.requested_preconditioner, options, bounded=bounded)
+        self._assembler, self.equation = assembler, equation
+
+    @property
+    def operator(self) -> Operator:
+        """Assigning another sets the problem up anew, with a new `solver` and the same `u`."""
+        return self._assembler.operator
+
+    @operator.setter
+    def operator(self, operator: Operator) -> None:
+        self._set_up(operator, self.equation.space, self.assembly_tol, self.equation.local)
+
+    @property
+    def u(self) -> dolfinx.fem.Function:
+        """The current iterate, and after a solve the solution."""
+        return self._u
+
+    @u.setter
+    def u(self, u: dolfinx.fem.Function) -> None:
+        self.domain.numbering.check_function(u)
+        if self._F is not None and u is not self._u:
+            raise AttributeError(
+                "F is written in this problem's u, so u cannot be replaced. Copy the values into "
+                "problem.u.x.array, or make a new NonlocalProblem."
+            )
+        self._u = u
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED_ARGUMENTS:
+            raise AttributeError(
+                f"{name} cannot be changed after construction. Make a new NonlocalProblem with "
+                f"{name}=..., and pass u=problem.u to start from this one's solution."
+            )
+        super().__setattr__(name, value)
 
     @property
     def solver(self) -> PETSc.SNES:
@@ -101,15 +149,6 @@ class NonlocalProblem:
     @property
     def bounds(self) -> tuple[Any, Any] | None:
         return self._bounds
-
-    @property
-    def assembly_tol(self) -> float:
-        return self._equation.assembler.tol
-
-    @property
-    def storage(self) -> str:
-        """The storage in use; never "auto"."""
-        return self._equation.assembler.storage
 
     @property
     def preconditioner(self) -> str:
@@ -128,53 +167,60 @@ class NonlocalProblem:
             IncompatibleDataError: If f is too large for a graph to exist.
             ConvergenceError: If the iteration fails for any other reason.
         """
-        equation, domain, newton = self._equation, self.domain, self._newton
+        equation, comm, newton = self.equation, self.domain.comm, self._newton
         self.history = []
-        equation.read_data(self.f, self.g)
-        bounds = self._bounds and read_bounds(self._bounds, equation)
-        search = WitnessSearch(equation)
+        self.read_data()
+        bounds = Bounds(self._bounds, equation)
+        search = WitnessSearch(equation, bounds)
 
         def report(step: Step) -> None:
-            domain.numbering.scatter(equation.values(newton.state.x), self.u)
+            equation.store(newton.state.x, self.u)
             self.history.append(step)
-            if domain.comm.rank == 0:
+            if comm.rank == 0:
                 logger.info("Newton step %d: %s", len(self.history), step)
             advance()
-            if bounds is None:
-                self._check_existence(search, newton.state.x, self.history)
+            search.check(newton.state.x, self.u, self.history)
             if callback is not None:
-                with raising_together(domain.comm):
+                with raising_together(comm):
                     callback(self)
 
-        with blas_within_rank(), progress(domain.comm, "Newton steps", None) as advance:
-            failure = newton.solve(self._start(), bounds, report)
-        domain.numbering.scatter(equation.values(newton.state.x), self.u)
+        with blas_within_rank(), progress(comm, "Newton steps", None) as advance:
+            start = starting_point(equation, self.u, bounded=bounds.are_given)
+            failure = newton.solve(start, bounds, report)
+        equation.store(newton.state.x, self.u)
         if self.history:
-            self._options.warn_of_unused()
+            self.options.warn_of_unused()
         if failure:
             raise ConvergenceError(
                 f"Newton's method stopped with {failure} after {len(self.history)} steps, at a "
-                f"residual of {np.linalg.norm(newton.state.residual):.3g}.",
+                f"residual of {newton.state.residual.norm():.3g}. {self._remedy(failure)}",
                 self.u,
                 self.history,
             )
         return self.u
 
-    def _guess(self) -> np.ndarray | None:
-        values = self.domain.numbering.gather(self.u)[self.domain.interior.vertices]
-        return values - self._equation.level if values.any() else None
+    def read_data(self) -> None:
+        """Internal: hand f and g to the equation, as each solve does first."""
+        if not self.num_unknowns:
+            warnings.warn(
+                "This problem has no unknowns, so u is just g: no vertex lies inside Ω. Refine the "
+                'mesh, or use boundary="jump".',
+                stacklevel=3,
+            )
+        self.equation.read_data(self.f, self.g)
 
-    def _start(self) -> np.ndarray:
-        equation, guess = self._equation, self._guess()
-        if equation.traits.kinked and self.domain.num_unknowns:
-            return power_law_start(equation, guess)
-        # One linear solve gains little from a guess, and a bad one would cost it digits.
-        if guess is None or (equation.traits.linear and not equation.local and not self._bounds):
-            return np.zeros(self.domain.num_unknowns)
-        return guess
-
-    def _check_existence(self, search: WitnessSearch, x: np.ndarray, history: list[Step]) -> None:
-        if found := search(x):
-            witness = dolfinx.fem.Function(self.domain.V, name="witness")
-            self.domain.numbering.scatter(found[0], witness)
-            raise IncompatibleDataError(self.u, history, witness, found[1])
+    def _remedy(self, failure: str) -> str:
+        if failure.startswith("KSP"):
+            return (
+                'Try preconditioner="multigrid", or storage="dense" with the option pc_type="lu".'
+            )
+        if failure != "SNES_DIVERGED_MAX_IT":
+            return "Check that f, g and F are finite near the solution, or start closer to it."
+        norms = [step.residual_norm for step in self.history]
+        if len(norms) < 20 or min(norms[-10:]) < 0.5 * min(norms[:-10]):
+            return "Raise snes_max_it, or start closer to the solution."
+        return (
+            "It has stalled. If the equation is nearly singular, quadrature errors decide the "
+            f"steps: try assembly_tol={max(self.assembly_tol * 1e-4, 1e-12):g}. Otherwise start "
+            "closer to the solution, or raise the data in stages."
+        )

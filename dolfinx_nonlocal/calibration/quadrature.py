@@ -1,0 +1,55 @@
+"""From `assembly_tol` to rules. `python benchmarks/accuracy.py` calibrates all of these.
+
+That benchmark compares each operator at the default tolerance with a far smaller one. The constants
+are chosen so that its errors come out between a tenth of the tolerance and the tolerance itself.
+Tuples go by dimension.
+
+A rule is given log(ALLOWANCE/tolerance) digits: its worst-case bound may be the tolerance over its
+ALLOWANCE. So a small allowance gives fewer digits, and suits rules whose true errors lie far below
+their bound, or cancel between many pairs.
+"""
+
+DEFAULT_TOL = 1e-5
+
+# One dimension has few pairs, so errors hardly cancel, and accuracy is cheap.
+TIGHTENING = (1000, 1, 1)
+# A tall graph's equation is a small difference of saturated fluxes. The tolerance tightens with the
+# square of the graph's height over its width, by up to this factor.
+MOST_SATURATION = 1e4
+
+APART_ALLOWANCE = (0.03, 0.03, 0.003)  # a leaf against an element
+# The same for an operator of low order, times that order. Its kernel decays too slowly to make up
+# for the two degrees that the basis functions take from a rule.
+SLOW_DECAY_ALLOWANCE = 8e-3
+CLOSE_ALLOWANCE = (0.2, 0.2, 0.02)  # one pair that does not touch
+TOUCHING_ALLOWANCE = (8, 8, 1)  # these few pairs hold the largest entries
+RIDGE_ALLOWANCE = 0.1  # across a ridge
+JUMP_ALLOWANCE = (1, 1, 0.1)  # in σ and t, for a pair across a jump
+LEAST_SCALE = 1e-3  # times the tolerance: the share of a cell over which a tiny jump is spread
+MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in the hundreds
+
+# At a horizon or a kink the error falls only like a power of the work. These hold at DEFAULT_TOL.
+CUT_DEGREE = (8, 8, 5)  # on faces that the horizon cuts
+CUT_RESOLUTION = (1e-3, 0.2, 1)  # the largest such face, over the horizon
+KINK_CLEARANCE = (1e100, 6, 3)  # closer pairs follow the kink; twice this for p < 2
+# Between tetrahedra, a sweep along the kink costs a hundred times what a product rule does. So
+# above this tolerance, pairs of faces with more than 5 vertices cross it with this degree.
+KINK_SWEPT_BELOW = 9.5e-7
+KINK_DEGREE = 8
+KINK_ROUNDING = (
+    0.3  # times √tolerance: the share of a cell's rise over which product rules round it
+)
+
+SKELETON_ALLOWANCE = 0.02  # the rule on each cell of a far cluster
+HIGHEST_SKELETON_DEGREE = (15, 10, 5)
+SKELETON_CELLS = (32, 32, 256)  # the most in a cluster of tier 0; smaller ones hardly compress
+SKELETON_WIDTH = 2.0  # of the Gaussian that picks a skeleton, over the cluster's radius
+SKELETON_SLACK = 10  # that Gaussian's interpolation error, over the error that it causes
+LEAST_SKELETON_THRESHOLD = 1e-6  # its square nears rounding
+CLUSTER_CLEARANCE = 2.5  # from which a skeleton stands for its cluster
+
+# Rules stay as they are while no slope has changed by more than this share,
+SLOPE_DRIFT = 0.02
+STEEPEST_SCALE = 25  # of at most this slope, since a ridge is narrow however steep the cells are.
+JUMP_FLOOR = 0.05  # Of a jump, the share is taken after adding this many cell sizes.
+SETTLED_DRIFT = 1e-3  # At the end of an iteration, while u has changed by this share of its range.

@@ -1,0 +1,1 @@
+"""Internal: the pairs of clusters that interact through skeletons."""

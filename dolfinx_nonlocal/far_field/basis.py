@@ -1,0 +1,210 @@
+"""The nested skeletons of all clusters, and the passes up and down the trees."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from dolfinx_nonlocal.calibration.quadrature import SKELETON_WIDTH
+from dolfinx_nonlocal.kernels.far.skeleton import (
+    FACTORS,
+    LARGEST_SKELETON,
+    MOST_CANDIDATES,
+    Skeletons,
+    build_skeletons,
+    transfer,
+)
+from dolfinx_nonlocal.quadrature.rules import rule_table, simplex_rule
+from dolfinx_nonlocal.simd.compiler import Record, aligned_empty, new_record
+from dolfinx_nonlocal.simd.lanes import LANES
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, raising_together, sum_over_ranks
+from dolfinx_nonlocal.support.threads import in_threads
+from dolfinx_nonlocal.tree.forest import COLLAR_CELLS, OMEGA_CELLS
+from dolfinx_nonlocal.tree.plan import Plan, equal_parts, runs
+
+_TASK_CANDIDATES = 2**15
+_EXACT_POINT = np.dtype([("lifted", float, 4), ("normal", float, 3), ("weight", float)])
+
+
+class _Transfers(NamedTuple):
+    """The interpolation matrices of some clusters of one tier, each from its place in `starts`."""
+
+    indices: np.ndarray
+    sizes: np.ndarray
+    starts: np.ndarray
+    weights: np.ndarray
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The ranges from each start, one after the other."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def _padded(count: np.ndarray) -> np.ndarray:
+    return count + -count % LANES
+
+
+def _in_blocks(columns: np.ndarray) -> np.ndarray:
+    """From shape (points, n) to (blocks, n, LANES)."""
+    return columns.reshape(-1, LANES, columns.shape[1]).swapaxes(1, 2).copy()
+
+
+class Basis:
+    """Skeletons for the heights in these STATE records.
+
+    Each rank owns a run of the clusters of tier 0, and keeps the interpolation matrices of those
+    and of their ancestors. Every rank knows all skeleton points.
+
+    Attributes:
+        cells: The elements of this rank's clusters of tier 0.
+        skeletons, sizes: The points, and how many of them each cluster uses.
+        normals, exact_heights, exact_weights: At the points of exact clusters, which come first.
+    """
+
+    def __init__(self, comm: MPI.Comm, plan: Plan, states: np.ndarray) -> None:
+        self._comm, self._plan = comm, plan
+        clusters, accuracy = plan.forest.clusters, plan.accuracy
+        self._rule = rule_table()[accuracy.dim + 1, accuracy.skeleton_degree]
+        self.shapes, self.rule_weights = simplex_rule(accuracy.dim + 1, self._rule["degree"])
+        starts, cell_counts = clusters["start"], clusters["stop"] - clusters["start"]
+        tiers = np.where(plan.is_exact, -1, clusters["tier"])
+
+        owner_of_cell = np.zeros(len(plan.forest.elements) + 1, np.int32)
+        for tree in (OMEGA_CELLS, COLLAR_CELLS):
+            span = plan.forest.span(tree)
+            bases = np.flatnonzero((tiers == 0) & (span.start <= starts) & (starts < span.stop))
+            bases = bases[np.argsort(starts[bases])]
+            owner_of_cell[span] = np.repeat(
+                equal_parts(cell_counts[bases], comm.size), cell_counts[bases]
+            )
+        self._first_owner = owner_of_cell[starts]
+        kept = (self._first_owner <= comm.rank) & (comm.rank <= owner_of_cell[clusters["stop"] - 1])
+
+        own = np.flatnonzero(kept & (tiers == 0))
+        self.cells = ranges(starts[own], cell_counts[own])
+        lengths = cell_counts[own] * len(self.rule_weights)
+        self._cell_offsets = np.zeros(len(clusters), np.int64)
+        self._cell_offsets[own] = np.cumsum(_padded(lengths)) - _padded(lengths)
+        self._point_places, self._point_room = (
+            ranges(self._cell_offsets[own], lengths),
+            _padded(lengths).sum(),
+        )
+
+        most_blocks = int((clusters["tier"] >= 0).sum()) * LARGEST_SKELETON // LANES
+        points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
+        self.skeletons = Skeletons(points, *np.zeros((2, len(clusters)), np.int64))
+        self.sizes, self._blocks, self.unresolved = np.zeros(len(clusters), np.int64), 0, 0
+        self._add_exact(np.flatnonzero(plan.is_exact & (clusters["tier"] == 0)), states)
+        self._tiers = [
+            self._add_tier(np.flatnonzero(kept & (tiers == k)), states)
+            for k in range(tiers.max() + 1)
+        ]
+        self.skeletons = self.skeletons._replace(points=points[: self._blocks].copy())
+
+    @property
+    def point_count(self) -> int:
+        return self._blocks * LANES
+
+    def interpolations(self) -> Iterator[tuple[int, np.ndarray]]:
+        """This rank's clusters, children first, with matrices of shape (skeleton, candidates)."""
+        for part in chain.from_iterable(self._tiers):
+            matrices = np.split(part.weights, part.starts[1:-1])
+            for index, size, matrix in zip(part.indices.tolist(), part.sizes, matrices):
+                yield index, matrix.reshape(size, -1)
+
+    def _register(self, indices: np.ndarray, sizes: np.ndarray, points: np.ndarray) -> None:
+        blocks = _padded(sizes) // LANES
+        self.sizes[indices], self.skeletons.blocks[indices] = sizes, blocks
+        self.skeletons.first[indices] = self._blocks + np.cumsum(blocks) - blocks
+        self.skeletons.points[self._blocks : self._blocks + len(points)] = points
+        self._blocks += len(points)
+
+    def _add_exact(self, indices: np.ndarray, states: np.ndarray) -> None:
+        """Leaves of facets and of samples act through the points of a fixed rule."""
+        forest, degree = self._plan.forest, self._plan.accuracy.skeleton_degree
+        starts, stops = forest.clusters["start"][indices], forest.clusters["stop"][indices]
+        element_sizes, parts = forest.elements["size"][starts], [np.zeros(0, _EXACT_POINT)]
+        for size in np.unique(element_sizes):
+            chosen = element_sizes == size
+            shapes, weights = simplex_rule(int(size), degree)
+            members = ranges(starts[chosen], (stops - starts)[chosen])
+            elements, lengths = forest.elements[members], (stops - starts)[chosen] * len(weights)
+            corners = np.dstack([elements["corners"], states["u"][members]])[:, :size]
+            points = np.zeros(_padded(lengths).sum(), _EXACT_POINT)
+            used = ranges(np.cumsum(_padded(lengths)) - _padded(lengths), lengths)
+            points["lifted"][used] = (shapes.T @ corners).reshape(-1, 4)
+            points["normal"][used] = np.repeat(elements["normal"], len(weights), axis=0)
+            points["weight"][used] = np.outer(elements["measure"], weights).ravel()
+            self._register(indices[chosen], lengths, _in_blocks(points["lifted"]))
+            parts.append(points)
+        points = np.concatenate(parts)
+        self.exact_heights, self.exact_weights = points["lifted"][:, -1], points["weight"]
+        self.normals = _in_blocks(points["normal"])
+
+    def _add_tier(self, indices: np.ndarray, states: np.ndarray) -> list[_Transfers]:
+        plan, clusters = self._plan, self._plan.forest.clusters
+        left, blocks = clusters["left"][indices], self.skeletons.blocks
+        cell_points = _padded(
+            (clusters["stop"] - clusters["start"])[indices] * len(self.rule_weights)
+        )
+        counts = np.where(
+            clusters["tier"][indices] > 0, LANES * (blocks[left] + blocks[left + 1]), cell_points
+        )
+        built: dict[int, tuple[_Transfers, np.ndarray]] = {}
+
+        def build(places: np.ndarray, factors: Record) -> None:
+            sizes, starts = np.zeros(len(places), np.int64), np.zeros(len(places) + 1, np.int64)
+            most = np.minimum(counts[places], LARGEST_SKELETON)
+            weights = aligned_empty((int(counts[places] @ most),))
+            points = np.empty((most.sum() // LANES, 4, LANES))
+            build_skeletons(
+                indices[places], clusters, plan.forest.elements, states, self._rule,
+                self.skeletons, not plan.accuracy.traits.linear, SKELETON_WIDTH,
+                plan.accuracy.skeleton_threshold, factors, sizes, starts, weights, points,
+            )  # fmt: skip
+            kept = aligned_empty((starts[-1],))
+            kept[:] = weights[: starts[-1]]
+            transfers = _Transfers(indices[places], sizes, starts, kept)
+            built[places[0]] = transfers, points[: _padded(sizes).sum() // LANES].copy()
+
+        with raising_together(self._comm):
+            tasks = runs(np.arange(len(indices)), counts, _TASK_CANDIDATES)
+            self.unresolved += sum(
+                int(f.unresolved) for f in in_threads(tasks, build, lambda: new_record(FACTORS))
+            )
+        parts = [built[key] for key in sorted(built)]
+        sizes = np.concatenate([np.zeros(0, np.int64), *(part.sizes for part, _ in parts)])
+        points = np.concatenate([np.zeros((0, 4, LANES)), *(points for _, points in parts)])
+        # Ranks that share a cluster build the same skeleton, and the first of them announces it.
+        first = self._first_owner[indices] == self._comm.rank
+        announced = indices[first], sizes[first], points[np.repeat(first, _padded(sizes) // LANES)]
+        self._register(*(concatenate_ranks(self._comm, array) for array in announced))
+        return [part for part, _ in parts]
+
+    def _pass(self, at_skeletons: np.ndarray, at_cells: np.ndarray, *, upward: bool) -> None:
+        def run(part: _Transfers, buffer: np.ndarray) -> None:
+            transfer(
+                *part, self._plan.forest.clusters, self.skeletons, at_skeletons,
+                self._cell_offsets, at_cells, upward, buffer,
+            )  # fmt: skip
+
+        for tier in self._tiers if upward else self._tiers[::-1]:
+            in_threads(tier, run, lambda: aligned_empty((MOST_CANDIDATES,)))
+
+    def charges(self, at_points: np.ndarray) -> np.ndarray:
+        """From shape (channels, own cells, points of the rule) to all skeletons. Collective."""
+        at_cells = np.zeros((len(at_points), self._point_room))
+        at_cells[:, self._point_places] = at_points.reshape(len(at_points), -1)
+        at_skeletons = np.zeros((len(at_points), self.point_count))
+        self._pass(at_skeletons, at_cells, upward=True)
+        return sum_over_ranks(self._comm, at_skeletons)
+
+    def potentials(self, at_skeletons: np.ndarray) -> np.ndarray:
+        """The reverse of `charges`, from each rank's part of the potentials. Collective."""
+        at_cells = np.zeros((len(at_skeletons), self._point_room))
+        self._pass(sum_over_ranks(self._comm, at_skeletons), at_cells, upward=False)
+        return at_cells[:, self._point_places].reshape(
+            len(at_cells), len(self.cells), len(self.rule_weights)
+        )

@@ -1,0 +1,182 @@
+"""The far pairs' part of the energy, the residual and the matrix.
+
+With a symmetric kernel k interpolated on the skeletons, the matrix is ∬ k·δv·δw. It splits into a
+term within cells and one that couples them, both from the same k, so constants stay in its null
+space. The residual is the frozen matrix applied to u. Kernel values are computed at each use,
+which takes about as long as reading them from memory would.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from dolfinx_nonlocal.far_field.basis import Basis, ranges
+from dolfinx_nonlocal.far_field.blocks import far_rows
+from dolfinx_nonlocal.kernels.far.sums import FAR_WORK, far_sums
+from dolfinx_nonlocal.kernels.near.output import SparseRows
+from dolfinx_nonlocal.kernels.records import ENERGY, FLUX, STIFFNESS
+from dolfinx_nonlocal.kernels.sums import Sums, lower_products, summed_by_row
+from dolfinx_nonlocal.operators.integrand import Integrand
+from dolfinx_nonlocal.simd.compiler import Record, new_record
+from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.support.parallel import raising_together
+from dolfinx_nonlocal.support.threads import in_threads
+from dolfinx_nonlocal.tree.plan import Plan, equal_parts, runs
+
+_TASK_POINTS = 4e6
+# Each channel is a kernel and the power of u in its charges.
+_LINEAR = np.array([(STIFFNESS, 1), (STIFFNESS, 0)])
+_NONLINEAR = np.array([(ENERGY, 1), (ENERGY, 0), (FLUX, 1), (FLUX, 0), (STIFFNESS, 0)])
+_PRODUCT = np.array([(STIFFNESS, 0)])
+
+
+class FarField:
+    """The far field at one function. Collective throughout.
+
+    Skeletons for slightly different heights may choose other points, which is noise that Newton's
+    method cannot get below. So `add_to` also serves nearby functions, by Taylor's formula.
+
+    Args:
+        values: The function, at the nodes.
+        states: The same, as STATE records.
+        whole: Whether each rank builds all skeletons, as `rows` needs, or only its share.
+    """
+
+    def __init__(
+        self, space: Space, plan: Plan, settings: Record, integrand: Integrand, values: np.ndarray,
+        states: np.ndarray, secant_share: float, *, whole: bool,
+    ) -> None:  # fmt: skip
+        comm = self._comm = space.comm
+        self._plan, self._settings, self._vertices = plan, settings, space.unknowns.vertices
+        self._unknowns, self.values, self.secant_share = len(self._vertices), values, secant_share
+        self._integrand = integrand  # keeps the addresses in the settings alive
+        # Either way each rank sums over its own pairs, and all that follows is linear in the sums.
+        self.basis = basis = Basis(MPI.COMM_SELF if whole else comm, plan, states)
+        self._costs = basis.sizes[plan.far].prod(axis=1)
+        self._own_pairs = np.flatnonzero(equal_parts(self._costs, comm.size) == comm.rank)
+        self._couplings = self._own_pairs[plan.forest.is_tested[plan.far[self._own_pairs, 1]]]
+        self._strengths = np.zeros(len(plan.far))
+
+        elements, size = plan.forest.elements, plan.accuracy.dim + 1
+        self._rows = elements["rows"][basis.cells, :size]
+        self._weights = np.outer(elements["measure"][basis.cells], basis.rule_weights)
+        # Powers of u are taken about one of its values, so that a large constant costs no digits.
+        baseline = states["u"][0, 0]
+        u = (states["u"][basis.cells, :size] - baseline) @ basis.shapes
+        self._integrate(u, basis.exact_heights - baseline)
+
+    def _potentials(
+        self,
+        pairs: np.ndarray,
+        channels: np.ndarray,
+        charges: np.ndarray,
+        keep: Callable[[np.ndarray, np.ndarray], None] | None = None,
+    ) -> np.ndarray:
+        plan, basis = self._plan, self.basis
+
+        def run(task: np.ndarray, state: tuple[np.ndarray, Record]) -> None:
+            strengths = np.empty(len(task))
+            far_sums(
+                plan.far[task], plan.forest.clusters, basis.skeletons, basis.sizes, basis.normals,
+                self._settings, self.secant_share, channels, charges, state[0], strengths, state[1],
+            )  # fmt: skip
+            if keep is not None:
+                keep(task, strengths)
+
+        with raising_together(self._comm):
+            shape = len(channels), basis.point_count
+            tasks = runs(pairs, self._costs[pairs], _TASK_POINTS)
+            first, *others = in_threads(tasks, run, lambda: (np.zeros(shape), new_record(FAR_WORK)))
+        for potentials, _ in others:
+            first[0][:] += potentials
+        return first[0]
+
+    def _integrate(self, u: np.ndarray, exact_heights: np.ndarray) -> None:
+        """Expand (u(x) − u(y))² and u(x) − u(y), which leaves kernel sums of 1, u and u²."""
+        basis, weights, linear = self.basis, self._weights, self._integrand.linear
+        if not self._settings.wants_residual:
+            channels, powers = _PRODUCT, [weights]
+        else:
+            channels, powers = (
+                _LINEAR if linear else _NONLINEAR,
+                [weights, weights * u, weights * u * u],
+            )
+        charges = basis.charges(np.array(powers))
+        for power, row in enumerate(charges):
+            row[: len(basis.exact_weights)] = basis.exact_weights * exact_heights**power
+        potentials = self._potentials(
+            self._own_pairs, channels, charges, self._strengths.__setitem__
+        )
+        self._energy, self._residual = 0.0, np.zeros(self._unknowns)
+        if self._settings.wants_residual:
+            self._energy = (1 if linear else 2) * float(
+                charges[2] @ potentials[1] - charges[1] @ potentials[0]
+            )
+        at_points = basis.potentials(potentials if linear else potentials[2:])
+        self._stiffness = at_points[-1].copy()
+        if self._settings.wants_residual:
+            self._residual = self._tested(u * at_points[1] - at_points[0])
+
+    def add_to(self, sums: Sums, values: np.ndarray) -> None:
+        """Add this rank's part. These values may differ from its own a little, at the unknowns."""
+        change, product = (values - self.values)[self._vertices], np.zeros(self._unknowns)
+        if change.any():
+            product = self._tested(self._stiffness * self._at_points(change)) - self.coupling(
+                change
+            )
+        sums.energy += self._energy + float(change @ (self._residual + product / 2))
+        sums.residual += self._residual + product
+        sums.unresolved += self.basis.unresolved
+        cells = self.basis.cells[inside := self.basis.cells < len(sums.within_cells)]
+        stiffness = 2 * self._weights[inside] * self._stiffness[inside]
+        sums.within_cells[cells] += np.tensordot(stiffness, lower_products(self.basis.shapes), 1)
+
+    def _at_points(self, x: np.ndarray) -> np.ndarray:
+        return np.append(x, 0.0)[self._rows] @ self.basis.shapes
+
+    def _tested(self, at_points: np.ndarray) -> np.ndarray:
+        """Twice the integral against each basis function, over this rank's cells."""
+        on_cells = (2 * self._weights * at_points) @ self.basis.shapes.T
+        return summed_by_row(self._rows, on_cells, self._unknowns)
+
+    def coupling(self, x: np.ndarray) -> np.ndarray:
+        """This rank's part of Cx, where the matrix is the terms within cells minus C."""
+        at_points = self._weights * self._at_points(x)
+        charges = self.basis.charges(at_points[None])
+        return self._tested(
+            self.basis.potentials(self._potentials(self._couplings, _PRODUCT, charges))[0]
+        )
+
+    def rows(self, own: slice) -> Iterator[SparseRows]:
+        """−C as terms of the half matrix H, in the rows `own`. It must have been built `whole`."""
+        return far_rows(self._plan, self.basis, self._integrand, self.secant_share, own)
+
+    def monopoles(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        """C ≈ MᵀGᵀ(S + Sᵀ)GM, with the kernel averaged over each pair of clusters.
+
+        M integrates over the clusters of tier 0, G averages those over larger clusters, and S has
+        this rank's pairs.
+        """
+        forest, size = self._plan.forest, self._plan.accuracy.dim + 1
+        clusters, cells = forest.clusters, forest.elements[: forest.tested_count]
+        used = np.flatnonzero(forest.is_tested & (clusters["tier"] >= 0))
+        bases = np.sort(clusters["start"][used][clusters["tier"][used] == 0])
+        base_of_cell = np.repeat(np.arange(len(bases)), np.diff(np.r_[bases, len(cells)]))
+        cell, corner = np.nonzero(cells["rows"] >= 0)
+        places = base_of_cell[cell], cells["rows"][cell, corner]
+        integrals = sparse.csr_array(
+            (cells["measure"][cell] / size, places), (len(bases), self._unknowns)
+        )
+
+        first, last = (np.searchsorted(bases, clusters[end][used]) for end in ("start", "stop"))
+        places = np.repeat(used, last - first), ranges(first, last - first)
+        members = sparse.csr_array((np.ones(len(places[0])), places), (len(clusters), len(bases)))
+        volumes = members @ np.bincount(base_of_cell, cells["measure"])
+        members.data /= np.repeat(volumes, np.diff(members.indptr))
+        pairs = tuple(self._plan.far[self._couplings].T)
+        strengths = sparse.csr_array(
+            (2 * self._strengths[self._couplings], pairs), (len(clusters),) * 2
+        )
+        return integrals, members, strengths

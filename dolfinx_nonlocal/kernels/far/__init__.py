@@ -1,0 +1,1 @@
+"""Internal: far pairs of clusters, through their skeletons."""

@@ -1,0 +1,71 @@
+"""Kernel sums between the skeletons of far pairs of clusters."""
+
+import numpy as np
+
+from dolfinx_nonlocal.kernels.far.skeleton import Skeletons
+from dolfinx_nonlocal.kernels.records import FACET, FLUX, STIFFNESS, U, evaluate_batch
+from dolfinx_nonlocal.operators.integrand import BATCH, BATCH_SIZE
+from dolfinx_nonlocal.simd.compiler import Record, kernel, layout
+from dolfinx_nonlocal.simd.lanes import LANES, add_to, load, spread, store, total
+
+FAR_WORK = layout(
+    batch=BATCH,
+    depth=(float, BATCH_SIZE + 8),  # (y − x)·n, toward a facet
+)
+
+
+@kernel
+def far_sums(
+    pairs: np.ndarray, clusters: np.ndarray, skeletons: Skeletons, sizes: np.ndarray,
+    normals: np.ndarray, settings: Record, secant_share: float, channels: np.ndarray,
+    charges: np.ndarray, potentials: np.ndarray, strengths: np.ndarray, work: Record,
+) -> None:  # fmt: skip
+    """Add to the potentials on both sides of each pair of clusters.
+
+    Each row of `channels` names a kernel and a row of `charges`, and has its own row of
+    `potentials`. The kernel is the STIFFNESS, the FLUX over the rise, or the ENERGY over rise².
+    `strengths` receives each pair's charge × kernel × charge, for the last channel.
+    """
+    points, batch = skeletons.points, work.batch
+    for n in range(len(pairs)):
+        a, b = pairs[n, 0], pairs[n, 1]
+        first_a, blocks_a, first_b = skeletons.first[a], skeletons.blocks[a], skeletons.first[b]
+        is_facet, group = clusters[b].role == FACET, BATCH_SIZE // LANES // blocks_a
+        strengths[n] = 0.0
+        for start in range(0, sizes[b], group):
+            stop, at = min(start + group, sizes[b]), 0
+            for j in range(start, stop):
+                block, lane = first_b + j // LANES, j % LANES
+                for i in range(first_a, first_a + blocks_a):
+                    dx = points[block, 0, lane] - load(points, (i, 0))
+                    dy = points[block, 1, lane] - load(points, (i, 1))
+                    dz = points[block, 2, lane] - load(points, (i, 2))
+                    store(batch.r2, at, dx * dx + dy * dy + dz * dz)
+                    store(batch.rise, at, points[block, U, lane] - load(points, (i, U)))
+                    if is_facet:
+                        depth = dx * normals[block, 0, lane] + dy * normals[block, 1, lane]
+                        store(work.depth, at, depth + dz * normals[block, 2, lane])
+                    for axis in range(3 if settings.needs_points else 0):
+                        store(batch.x, (axis, at), load(points, (i, axis)))
+                        store(batch.y, (axis, at), spread(points[block, axis, lane]))
+                    at += LANES
+            evaluate_batch(settings, batch, at, is_facet, 0, secant_share)
+
+            for channel in range(len(channels)):
+                which, row, at, strength = channels[channel, 0], channels[channel, 1], 0, 0.0
+                values = batch.stiffness
+                if which != STIFFNESS:
+                    values = batch.secant if which == FLUX else batch.quotient
+                for j in range(LANES * first_b + start, LANES * first_b + stop):
+                    charge, potential = charges[row, j], spread(0.0)
+                    for i in range(LANES * first_a, LANES * (first_a + blocks_a), LANES):
+                        k = load(values, at)
+                        if is_facet:
+                            k *= load(work.depth, at)
+                        add_to(potentials, (channel, i), charge * k)
+                        potential += k * load(charges, (row, i))
+                        at += LANES
+                    received = total(potential)
+                    potentials[channel, j] += received
+                    strength += charge * received
+            strengths[n] += strength

@@ -1,0 +1,1 @@
+"""Internal: a leaf against the elements near it. Start reading at `driver.py`."""

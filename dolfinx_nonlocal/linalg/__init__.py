@@ -1,0 +1,1 @@
+"""Internal: the three storages, their algebra, and preconditioners."""

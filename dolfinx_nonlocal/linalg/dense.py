@@ -1,0 +1,164 @@
+"""Dense storage: each rank holds its rows, in memory that PETSc shares."""
+
+import math
+import threading
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dolfinx_nonlocal.domain.rows import Rows
+from dolfinx_nonlocal.far_field.field import FarField
+from dolfinx_nonlocal.kernels.matrices import add_rows, add_transpose, symmetrise
+from dolfinx_nonlocal.kernels.near.output import SparseRows
+from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
+from dolfinx_nonlocal.linalg.storage import (
+    Level,
+    StoredMatrix,
+    all_rows,
+    declare_symmetry,
+    own_rows,
+)
+from dolfinx_nonlocal.support.parallel import raising_together
+from dolfinx_nonlocal.support.threads import in_threads, thread_count
+from dolfinx_nonlocal.tree.plan import Plan, equal_parts
+
+MOST_ENTRIES = np.iinfo(PETSc.IntType).max  # PETSc indexes a rank's block with its own integers
+_MESSAGE_ENTRIES = 2**21
+
+
+def _add_own_transpose(square: np.ndarray) -> None:
+    tasks = thread_count() if len(square) > 512 else 1
+    in_threads(range(tasks), lambda k, _: symmetrise(square, k, tasks), lambda: None)
+
+
+class DenseLevel(Level):
+    """A dense PETSc matrix.
+
+    Attributes:
+        columns: Its memory. PETSc stores by columns, so this is the transpose of the own rows.
+    """
+
+    def __init__(self, comm: MPI.Comm, row_starts: np.ndarray) -> None:
+        self.comm, self.row_starts = comm, row_starts
+        size, own = int(row_starts[-1]), int(np.diff(row_starts)[comm.rank])
+        self.columns = np.zeros((size, own))
+        self.mat = PETSc.Mat().createDense(
+            ((own, size),) * 2, array=self.columns.ravel(), comm=comm
+        )
+
+    def coarsened(self, prolongation: PETSc.Mat) -> "DenseLevel":
+        restriction = all_rows(prolongation).T.tocsr()
+        own = own_rows(prolongation).T.tocsr()
+        starts = prolongation.getOwnershipRangesColumn()
+        coarse = DenseLevel(self.comm, starts)
+        step = max(1, _MESSAGE_ENTRIES // max(len(self.columns), 1))
+        for rank in range(self.comm.size):
+            for start in range(starts[rank], starts[rank + 1], step):
+                stop = min(start + step, starts[rank + 1])
+                block = self.comm.reduce(
+                    own @ (restriction[start:stop] @ self.columns).T, root=rank
+                )
+                if rank == self.comm.rank:
+                    coarse.columns[:, start - starts[rank] : stop - starts[rank]] = block
+        coarse.mat.assemble()
+        return coarse
+
+
+class DenseMatrix(DenseLevel, StoredMatrix):
+    """While H is assembled, the block for each rank's columns is stored by rows instead."""
+
+    def __init__(self, unknowns: Rows) -> None:
+        StoredMatrix.__init__(self, unknowns)
+        DenseLevel.__init__(self, unknowns.comm, unknowns.starts)
+        widths, own = np.diff(self.row_starts), self.columns.shape[1]
+        self._strides = np.repeat(widths, widths).astype(np.uint64)
+        block_starts = np.repeat(self.row_starts[:-1], widths)
+        self._offsets = (np.arange(len(self.columns)) + block_starts * (own - 1)).astype(np.uint64)
+        self._lock, self._is_blank = threading.Lock(), True
+        self._foreign: list[list[SparseRows]] = [[] for _ in widths]
+        self._overwritten: tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+    def _owners(self, rows: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.row_starts, rows, side="right") - 1
+
+    def rounds(self, plan: Plan) -> list[np.ndarray]:
+        """Leaves go to the owner of their rows, as far as that keeps the costs equal."""
+        ranks = self.comm.size
+        if ranks == 1:
+            return super().rounds(plan)
+        starts = plan.forest.clusters["start"][plan.leaves]
+        rows = plan.forest.elements["rows"][: plan.forest.bounds[1]].max(axis=1)
+        owner = np.maximum(self._owners(np.maximum.reduceat(rows, starts)), 0)
+        order = np.argsort(owner, kind="stable")
+        worker = np.empty_like(owner)
+        worker[order] = equal_parts(plan.costs[order], ranks)
+        # Rows for other ranks wait for the end of a round, so many of them call for more rounds.
+        cell_is_foreign = self._owners(rows) != np.repeat(worker, np.diff(np.r_[starts, len(rows)]))
+        foreign_entries = np.add.reduceat(cell_is_foreign & (rows >= 0), starts) * plan.met / 2
+        count = math.ceil(np.bincount(worker, foreign_entries).max() / _MESSAGE_ENTRIES / 2) or 1
+        mine = np.flatnonzero(worker == self.comm.rank)
+        return [mine[k::count] for k in range(count)]
+
+    def begin(self) -> None:
+        if not self._is_blank:
+            self.columns.fill(0)
+        self._is_blank, self._overwritten = False, None
+        self._foreign = [[] for _ in self._foreign]
+
+    def _add_own(self, chunk: SparseRows) -> None:
+        first, own = self.row_starts[self.comm.rank], self.columns.shape[1]
+        with self._lock:
+            add_rows(*chunk, first, own, self._offsets, self._strides, self.columns.ravel())
+
+    def add(self, chunk: SparseRows) -> None:
+        self._add_own(chunk)
+        if self.comm.size > 1:
+            owners = self._owners(chunk.rows)
+            for rank in set(owners.tolist()) - {self.comm.rank}:
+                chosen = np.flatnonzero(owners == rank)
+                self._foreign[rank].append(
+                    sparse_rows(chunk.rows[chosen], matrix_of(chunk, len(self.columns))[chosen])
+                )
+
+    def take_far_field(self, far_field: FarField) -> None:
+        with raising_together(self.comm):
+            for chunk in far_field.rows(self.unknowns.own):
+                self._add_own(chunk)
+
+    def end_round(self) -> None:
+        outgoing, self._foreign = self._foreign, [[] for _ in self._foreign]
+        for chunks in self.comm.alltoall(outgoing):
+            for chunk in chunks:
+                self.add(chunk)
+
+    def finish(self) -> None:
+        rank, ranks = self.comm.rank, self.comm.size
+        for turn in range(ranks):
+            other = (turn - rank) % ranks
+            block = self.columns[self.row_starts[other] : self.row_starts[other + 1]]
+            if other == rank:
+                _add_own_transpose(block)
+            elif block.size:
+                self._exchange(block, other)
+        declare_symmetry(self.mat, True)
+
+    def _exchange(self, block: np.ndarray, other: int) -> None:
+        """Replace H[own rows, other's columns] by the same block of A, stored by columns."""
+        mine, received = block.ravel(), np.empty_like(block)
+        for start in range(0, block.size, 2**27):  # counts of MPI are 32-bit integers
+            part = slice(start, start + 2**27)
+            self.comm.Sendrecv(mine[part], other, recvbuf=received.ravel()[part], source=other)
+        add_transpose(mine.reshape(block.shape[::-1]), received)
+        block[:] = received
+
+    def set_local_term(self, term: PETSc.Mat | None) -> None:
+        if self._overwritten is not None:
+            places, values = self._overwritten
+            self.columns[places], self._overwritten = values, None
+        if term is not None:
+            entries = own_rows(term).tocoo()
+            places = entries.col, entries.row
+            self._overwritten = places, self.columns[places]
+            self.columns[places] += entries.data
+        declare_symmetry(self.mat, term is None)

@@ -1,0 +1,100 @@
+"""Algebraic multigrid for nonlocal matrices, on any mesh and in any storage.
+
+GAMG cannot aggregate a full matrix, so it coarsens a Laplacian on the mesh's edges that has the
+same diagonal and row sums. Its prolongations then form Galerkin products of the true matrix.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_nonlocal.linalg.options import Options
+from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
+from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.support.parallel import concatenate_ranks
+
+_COARSEST = 12
+_SMOOTHING_STEPS = 2
+
+
+def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
+    ones, sums = space.unknowns.vector(1.0), space.unknowns.vector()
+    matrix.mult(ones, sums)
+    diagonal = np.abs(concatenate_ranks(space.comm, matrix.getDiagonal().array_r))
+    sums = np.clip(concatenate_ranks(space.comm, sums.array_r), 1e-12 * diagonal, diagonal)
+    rows = space.unknowns.row_of_vertex[space.domain.geometry.edges]
+    i, j = rows[(rows >= 0).all(axis=1)].T
+    # A steep cell between two flatter ones couples them only as much as the weaker one allows.
+    share = diagonal / np.maximum(np.bincount(np.r_[i, j], minlength=len(diagonal)), 1)
+    upper = sparse.coo_array((np.minimum(share[i], share[j]), (i, j)), (len(diagonal),) * 2)
+    weights = (upper + upper.T).tocsr()
+    laplacian = sparse.diags_array(weights.sum(axis=1) + sums, format="csr") - weights
+    return petsc_matrix(space.comm, laplacian[space.unknowns.own], len(space.unknowns.dofs))
+
+
+def _prolongations(laplacian: PETSc.Mat) -> list[PETSc.Mat]:
+    """Finest first."""
+    if laplacian.getSize()[0] <= _COARSEST:
+        return []
+    settings = {"pc_gamg_coarse_eq_limit": _COARSEST, "pc_gamg_process_eq_limit": 1}
+    options = Options(settings | {"mg_coarse_pc_type": "none"}, "nonlocal_aggregation_")
+    gamg = PETSc.PC().create(laplacian.comm)
+    gamg.setOptionsPrefix(options.prefix)
+    gamg.setType(PETSc.PC.Type.GAMG)
+    gamg.setOperators(laplacian)
+    with options.applied():
+        gamg.setFromOptions()
+        gamg.setUp()
+    prolongations = [gamg.getMGInterpolation(k) for k in range(gamg.getMGLevels() - 1, 0, -1)]
+    gamg.destroy()
+    return prolongations
+
+
+class _Inverse:
+    """The context of a PETSc preconditioner that inverts a tiny matrix of any type."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._comm = matrix.comm.tompi4py()
+        unit, image = matrix.createVecs()
+        own, columns = slice(*unit.owner_range), []
+        for column in np.eye(unit.size):
+            unit.array[:] = column[own]
+            matrix.mult(unit, image)
+            columns.append(np.array(concatenate_ranks(self._comm, image.array_r)))
+        self._own_rows = np.linalg.inv(np.transpose(columns))[own]
+
+    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._own_rows @ concatenate_ranks(self._comm, x.array_r)
+
+
+def multigrid(space: Space, matrix: Level, prefix: str) -> PETSc.PC:
+    """A V-cycle with Chebyshev–Jacobi smoothing. It reads the `pc_mg_` and `mg_levels_` options."""
+    levels = [matrix.for_smoothing()]
+    prolongations = _prolongations(_edge_laplacian(space, levels[0].mat))
+    for prolongation in prolongations:
+        levels.append(levels[-1].coarsened(prolongation))
+
+    cycle = PETSc.PC().create(space.comm)
+    cycle.setOptionsPrefix(prefix)
+    cycle.setOperators(levels[0].mat)
+    cycle.setType(PETSc.PC.Type.MG)
+    cycle.setMGLevels(len(levels))
+    for k, level in enumerate(reversed(levels)):
+        smoother = cycle.getMGSmoother(k)
+        smoother.setOperators(level.mat)
+        if k == 0 and level.mat.getSize()[0] <= 20 * _COARSEST:
+            smoother.setType(PETSc.KSP.Type.PREONLY)
+            smoother.getPC().setType(PETSc.PC.Type.PYTHON)
+            smoother.getPC().setPythonContext(_Inverse(level.mat))
+        else:  # also a coarsest level that has too few edges to shrink
+            smoother.setType(PETSc.KSP.Type.CHEBYSHEV)
+            smoother.setNormType(PETSc.KSP.NormType.NONE)
+            smoother.setTolerances(max_it=_SMOOTHING_STEPS)
+            smoother.getPC().setType(PETSc.PC.Type.JACOBI)
+        if k > 0:
+            cycle.setMGInterpolation(k, prolongations[-k])
+    cycle.setFromOptions()
+    cycle.setUp()
+    return cycle

@@ -1,0 +1,99 @@
+"""What the three kinds of storage have in common."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_nonlocal.domain.rows import Rows
+from dolfinx_nonlocal.far_field.field import FarField
+from dolfinx_nonlocal.kernels.near.output import SparseRows
+from dolfinx_nonlocal.support.parallel import concatenate_ranks
+from dolfinx_nonlocal.tree.plan import Plan, equal_parts
+
+
+class Level(ABC):
+    """A distributed matrix that multigrid can coarsen."""
+
+    mat: PETSc.Mat
+
+    @abstractmethod
+    def coarsened(self, prolongation: PETSc.Mat) -> "Level":
+        """The Galerkin product PᵀAP."""
+
+    def for_smoothing(self) -> "Level":
+        """This matrix, or a cheaper one with nearly its spectrum."""
+        return self
+
+
+class Storage:
+    """Receives the half matrix H from the kernels. This base class keeps none of it."""
+
+    def __init__(self, unknowns: Rows) -> None:
+        self.unknowns, self.comm = unknowns, unknowns.comm
+
+    def rounds(self, plan: Plan) -> list[np.ndarray]:
+        """This rank's places in `plan.leaves`, in as many rounds as on every other rank."""
+        return [np.flatnonzero(equal_parts(plan.costs, self.comm.size) == self.comm.rank)]
+
+    def begin(self) -> None:
+        """Forget the entries of an earlier assembly."""
+
+    def add(self, chunk: SparseRows) -> None:
+        """Called from any thread. Its arrays are reused afterwards."""
+
+    def take_far_field(self, far_field: FarField) -> None:
+        """The far pairs' couplings, if the plan compresses them."""
+
+    def end_round(self) -> None:
+        """Collective."""
+
+
+class StoredMatrix(Storage, Level):
+    """The matrix of a form. `mat` stays the same PETSc object from one assembly to the next."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Make `mat` equal H + Hᵀ. Collective."""
+
+    @abstractmethod
+    def set_local_term(self, term: PETSc.Mat | None) -> None:
+        """Add a sparse matrix over the unknowns, in place of the one added before."""
+
+
+def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """This rank's rows of a sparse PETSc matrix."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+
+
+def all_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """The whole of a sparse PETSc matrix, on every rank."""
+    comm, own = matrix.comm.tompi4py(), own_rows(matrix)
+    lengths, columns, values = (
+        concatenate_ranks(comm, part) for part in (np.diff(own.indptr), own.indices, own.data)
+    )
+    starts = np.r_[0, np.cumsum(lengths)].astype(columns.dtype)
+    return sparse.csr_array((values, columns, starts), matrix.getSize())
+
+
+def petsc_matrix(comm: PETSc.Comm, rows: sparse.csr_array, own_columns: int) -> PETSc.Mat:
+    """A sparse PETSc matrix from each rank's rows."""
+    rows.sum_duplicates()
+    sizes = (rows.shape[0], None), (own_columns, rows.shape[1])
+    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(sizes)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCSR(arrays)
+    matrix.assemble()
+    return matrix
+
+
+def declare_symmetry(matrix: PETSc.Mat, symmetric: bool) -> None:
+    """Close an assembly that wrote to the matrix's memory, so that solvers see it as new."""
+    matrix.assemble()
+    matrix.stateIncrease()
+    if symmetric:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -1,0 +1,1 @@
+"""Internal: the plan of which pairs are integrated in which way."""

@@ -1,0 +1,104 @@
+"""From `assembly_tol` to the parameters of quadrature and compression."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_nonlocal.calibration import quadrature as fitted
+from dolfinx_nonlocal.kernels.interactions import CRITERIA
+from dolfinx_nonlocal.kernels.records import SETTINGS
+from dolfinx_nonlocal.operators.base import Traits
+from dolfinx_nonlocal.quadrature.rules import clearances, rule_table, rules_for_power
+from dolfinx_nonlocal.simd.compiler import Record, new_record
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The accuracy of one plan.
+
+    Attributes:
+        steepness: The range of the unknowns over the diameter of Ω, for a graph.
+    """
+
+    tol: float
+    dim: int
+    traits: Traits
+    steepness: float = 0.0
+
+    @property
+    def _target(self) -> float:
+        tightening = min(1 + self.steepness**2, fitted.MOST_SATURATION)
+        tightening *= max((self.traits.degree or 2) - 1, 1) ** 2  # a high power varies fast
+        return max(self.tol / tightening / self._pick(fitted.TIGHTENING), 1e-13)
+
+    @property
+    def rules(self) -> np.ndarray:
+        return rules_for_power(self.traits.degree) if self.traits.kinked else rule_table()
+
+    def _pick[T](self, by_dim: tuple[T, ...]) -> T:
+        return by_dim[self.dim - 1]
+
+    def _digits(self, allowance: float) -> float:
+        return math.log(allowance / self._target)
+
+    def settings(self) -> Record:
+        """A SETTINGS record, in which the addresses and what is wanted are still to be set."""
+        settings, traits = new_record(SETTINGS), self.traits
+        for name in (
+            "linear",
+            "kinked",
+            "needs_points",
+            "horizon",
+            "smooth_length",
+            "jump_exponent",
+        ):
+            settings[name] = getattr(traits, name)
+        decay = traits.order or 1
+        settings.clearances[:] = np.maximum(
+            clearances(self._digits(self._pick(fitted.APART_ALLOWANCE))),
+            clearances(self._digits(fitted.SLOW_DECAY_ALLOWANCE * decay), lost=2 - decay),
+        )
+        settings.close_digits = self._digits(self._pick(fitted.CLOSE_ALLOWANCE))
+        settings.touching_digits = self._digits(self._pick(fitted.TOUCHING_ALLOWANCE))
+        settings.ridge_digits = self._digits(fitted.RIDGE_ALLOWANCE)
+        settings.jump_digits = self._digits(self._pick(fitted.JUMP_ALLOWANCE))
+        settings.least_foot_degree = 2 + 3 * traits.needs_points
+        settings.most_bisections = fitted.MOST_BISECTIONS
+
+        finer = fitted.DEFAULT_TOL / self.tol
+        decades, shrinking = math.log10(finer), finer ** (1 / 3)
+        settings.cut_degree = self._pick(fitted.CUT_DEGREE) + max(0, round(decades))
+        settings.cut_resolution = traits.horizon * self._pick(fitted.CUT_RESOLUTION) / shrinking
+        singular = traits.kinked and (traits.degree or 2) < 2
+        settings.kink_clearance = self._pick(fitted.KINK_CLEARANCE) * (1 + singular) * shrinking
+        sweeps_all = self.dim < 3 or self.tol < fitted.KINK_SWEPT_BELOW
+        settings.most_swept_vertices = 8 if sweeps_all else 5
+        settings.kink_degree = min(10, max(4, round(fitted.KINK_DEGREE + 2 * decades)))
+        settings.kink_rounding = fitted.KINK_ROUNDING * math.sqrt(self.tol) * singular
+        return settings
+
+    @property
+    def skeleton_degree(self) -> int:
+        """Of the rule on each cell of a far cluster."""
+        degree = math.ceil(self._digits(fitted.SKELETON_ALLOWANCE) / 2)
+        return max(2, min(degree, self._pick(fitted.HIGHEST_SKELETON_DEGREE)))
+
+    @property
+    def skeleton_cells(self) -> int:
+        """The most cells in a cluster of tier 0."""
+        return self._pick(fitted.SKELETON_CELLS)
+
+    @property
+    def skeleton_threshold(self) -> float:
+        return max(self._target * fitted.SKELETON_SLACK, fitted.LEAST_SKELETON_THRESHOLD)
+
+    def criteria(self) -> Record:
+        """A CRITERIA record."""
+        criteria = new_record(CRITERIA)
+        criteria.horizon = self.traits.horizon
+        # Rounding limits the skeletons' threshold; distance supplies the accuracy beyond it.
+        shortfall = self.skeleton_threshold / (self._target * fitted.SKELETON_SLACK)
+        criteria.cluster_clearance = fitted.CLUSTER_CLEARANCE * shortfall ** (1 / 7)
+        criteria.element_clearance = self.settings().clearances[self.skeleton_degree]
+        return criteria
