@@ -19,7 +19,7 @@ from tools import (
 )
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.linalg import choice
+from dolfinx_nonlocal.calibration import costs
 
 STORAGES = ("hierarchical", "dense")
 
@@ -65,7 +65,7 @@ def test_forms_agree_in_three_dimensions(operator):
 @pytest.mark.parametrize("dim", [1, 2])
 def test_large_dense_matrices_are_multiplied_out_from_skeletons(operator, dim, monkeypatch):
     domain = small_domain(dim, h=(0.005, 0.11)[dim - 1], collar=0.1)
-    monkeypatch.setattr(choice, "_SKELETONS_FROM", (0, 0, 0))
+    monkeypatch.setattr(costs, "SKELETONS_FROM", (0, 0, 0))
     for found, expected in zip(*(parts(operator, domain, storage=name) for name in STORAGES)):
         assert error(found, expected) < 1e-11
 

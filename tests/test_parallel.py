@@ -62,7 +62,8 @@ def test_flow_eigenpairs_and_local_terms_with_more_ranks_than_cells():
 def test_no_unknowns_at_all(operator, keywords):
     domain = nl.Domain(dolfinx.mesh.create_unit_square(WORLD, 1, 1))
     problem = nl.NonlocalProblem(operator, domain, f=1, g=-2, **keywords)
-    assert (problem.solve().x.array == -2).all() and not problem.history
+    with pytest.warns(UserWarning, match="no unknowns"):
+        assert (problem.solve().x.array == -2).all() and not problem.history
     form = nl.NonlocalForm(operator, domain, storage=problem.storage)
     assert form.jacobian(problem.u).getSize() == (0, 0) and form.energy(problem.u) == 0
 

@@ -1,7 +1,6 @@
 """The jump of a graph at ∂Ω, known as stickiness."""
 
 from itertools import combinations
-from typing import NamedTuple
 
 import dolfinx
 import numpy as np
@@ -11,21 +10,8 @@ from scipy.sparse.csgraph import dijkstra
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import locate
 from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.space.jump import Jump
 from dolfinx_nonlocal.support.checks import real_in
-
-
-class Jump(NamedTuple):
-    """The jump at each vertex of ∂Ω, in the lexicographic order of their coordinates.
-
-    Attributes:
-        points: The vertices, shape (n, dim).
-        values: The value outside Ω minus the value inside; NaN where there is none inside.
-        depths: How far from the vertex the value inside was read.
-    """
-
-    points: np.ndarray
-    values: np.ndarray
-    depths: np.ndarray
 
 
 def boundary_jump(u: dolfinx.fem.Function, domain: Domain, *, depth: float | None = None) -> Jump:
@@ -42,7 +28,7 @@ def boundary_jump(u: dolfinx.fem.Function, domain: Domain, *, depth: float | Non
     """
     check_domain(domain)
     geometry, values = domain.geometry, domain.numbering.gather(u)
-    rim = np.unique(geometry.omega_boundary.facets)
+    rim = geometry.rim
     if depth is None:
         inner, depths = _at_nearest_unknown(geometry, values, rim)
     else:

@@ -84,8 +84,6 @@ class Assembler:
         storage: str,
         needs_entries: bool = False,
     ) -> None:
-        if not isinstance(operator, Operator):
-            raise TypeError(f"operator must be one such as MeanCurvature(s), not {operator!r}.")
         self.operator, self.space, self.traits = operator, space, operator.traits
         self.tol = real_in("assembly_tol", tol, 1e-12, 0.1, closed="[]")
         if space.jumps:

@@ -10,12 +10,12 @@ from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import FROZEN, JACOBIAN, Assembler, Evaluation, Relaxation
 from dolfinx_nonlocal.assembly.planner import Planner
+from dolfinx_nonlocal.assembly.setup import make_assembler
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData, continuation, exterior_data
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.operators.base import Operator
-from dolfinx_nonlocal.space.space import Space
 
 # Relative to the range of u. It keeps the matrix of a p-Laplacian finite where u is flat.
 _ROUNDING = 1e-14
@@ -115,8 +115,11 @@ class NonlocalForm(OnSpace):
         assembly_tol: float = 1e-5,
         storage: str = "auto",
     ) -> None:
-        space = Space(domain, boundary, dirichlet)
-        self._assembler, self.g = Assembler(operator, space, assembly_tol, storage), g
+        self.g = g
+        self._assembler = make_assembler(
+            operator, domain, boundary=boundary, dirichlet=dirichlet, tol=assembly_tol,
+            storage=storage,
+        )  # fmt: skip
         self._planner = Planner(self._assembler)
         self._last: tuple[np.ndarray, ExteriorData, Evaluation] | None = None
 

@@ -33,9 +33,8 @@ def _at_unknowns(space: Space, bound: Any) -> np.ndarray:
         return np.full(len(rows.dofs), float(bound))
     function = dolfinx.fem.Function(domain.V)
     if isinstance(bound, dolfinx.fem.Function):
-        domain.numbering.check_function(bound, "A bound")
-        function = bound
-    elif isinstance(bound, ufl.core.expr.Expr):
+        return domain.numbering.values(bound, "A bound")[rows.vertices[rows.own]]
+    if isinstance(bound, ufl.core.expr.Expr):
         points = domain.V.element.interpolation_points
         function.interpolate(dolfinx.fem.Expression(bound, points, comm=domain.comm))
     elif callable(bound):

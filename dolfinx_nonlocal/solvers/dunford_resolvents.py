@@ -80,6 +80,6 @@ class Resolvents:
 
 
 def _assembled(domain: Domain, integrand: ufl.core.expr.Expr, cleanup: ExitStack) -> PETSc.Mat:
-    matrix = restricted_matrix(domain, fem.form(integrand * domain.dx))
+    matrix = restricted_matrix(domain.interior, fem.form(integrand * domain.dx))
     cleanup.callback(matrix.destroy)
     return matrix

@@ -45,6 +45,7 @@ class Equation:
         self.space, self.unknowns = assembler.space, assembler.space.unknowns
         self.matrix, self._planner = assembler.new_matrix(), Planner(assembler)
         self._term: PETSc.Mat | None = None
+        self.has_data = False
 
     @property
     def is_symmetric(self) -> bool:
@@ -67,6 +68,7 @@ class Equation:
             facet_values=data.facet_values - self.baseline,
             heights=data.heights - self.baseline,
         )
+        self.has_data = True
 
     def heights(self, x: PETSc.Vec) -> np.ndarray:
         """At all nodes."""
@@ -79,6 +81,10 @@ class Equation:
     def values(self, x: PETSc.Vec) -> np.ndarray:
         """The function u at all nodes."""
         return self.space.values(x + self.baseline, self._given)
+
+    def with_data(self, at_vertices: np.ndarray) -> np.ndarray:
+        """At all nodes: these values at the unknowns, and g elsewhere."""
+        return self.space.values(self.unknowns.take(at_vertices), self._given)
 
     def store(self, x: PETSc.Vec, u: dolfinx.fem.Function) -> None:
         """Set `u` to the function with these unknowns."""

@@ -1,17 +1,21 @@
 """A nonlocal problem with one operator and one unknown function."""
 
+import functools
 import logging
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import dolfinx
+import numpy as np
 import numpy.typing as npt
 import ufl
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
 from dolfinx_nonlocal.assembly.form import OnSpace
+from dolfinx_nonlocal.assembly.setup import make_assembler
+from dolfinx_nonlocal.data.fields import depends_on
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.linalg.krylov import check_preconditioner
@@ -24,7 +28,7 @@ from dolfinx_nonlocal.solvers.history import ConvergenceError, Step
 from dolfinx_nonlocal.solvers.local_term import LocalTerm
 from dolfinx_nonlocal.solvers.newton import Newton
 from dolfinx_nonlocal.solvers.start import starting_point
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.space.jump import Jump, jump_at_rim
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank
@@ -82,9 +86,13 @@ class NonlocalProblem(OnSpace):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        space = Space(domain, boundary, dirichlet)
         self.options = Options(petsc_options, petsc_options_prefix)
-        self.requested_preconditioner = check_preconditioner(preconditioner, space)
+        self._assembler_for = functools.partial(
+            make_assembler, domain=domain, boundary=boundary, dirichlet=dirichlet, tol=assembly_tol,
+            storage=storage, needs_entries=self.options.need_entries,
+        )  # fmt: skip
+        assembler = self._assembler_for(operator)
+        self.requested_preconditioner = check_preconditioner(preconditioner, assembler.space)
         if F is not None and u is None:
             raise ValueError("F needs u: pass the function that F is written in.")
         if u is not None:
@@ -93,16 +101,13 @@ class NonlocalProblem(OnSpace):
         self._u = dolfinx.fem.Function(domain.V, name="u") if u is None else u
         self.history: list[Step] = []
         self._bounds, self._F = check_bounds(bounds, preconditioner), F
-        self._requested_storage = storage
-        self._set_up(operator, space, assembly_tol, None if F is None else LocalTerm(F, u, space))
+        self._set_up(assembler)
 
-    def _set_up(
-        self, operator: Operator, space: Space, tol: float, local: LocalTerm | None
-    ) -> None:
-        options, bounded = self.options, bool(self._bounds)
-        assembler = Assembler(operator, space, tol, self._requested_storage, options.need_entries)
+    def _set_up(self, assembler: Assembler) -> None:
+        local = None if self._F is None else LocalTerm(self._F, self._u, assembler.space)
         equation = (LinearEquation if assembler.traits.linear else Equation)(assembler, local)
-        self._newton = Newton(equation, self.requested_preconditioner, options, bounded=bounded)
+        preconditioner, bounded = self.requested_preconditioner, bool(self._bounds)
+        self._newton = Newton(equation, preconditioner, self.options, bounded=bounded)
         self._assembler, self.equation = assembler, equation
 
     @property
@@ -112,7 +117,7 @@ class NonlocalProblem(OnSpace):
 
     @operator.setter
     def operator(self, operator: Operator) -> None:
-        self._set_up(operator, self.equation.space, self.assembly_tol, self.equation.local)
+        self._set_up(self._assembler_for(operator))
 
     @property
     def u(self) -> dolfinx.fem.Function:
@@ -207,7 +212,33 @@ class NonlocalProblem(OnSpace):
                 'mesh, or use boundary="jump".',
                 stacklevel=3,
             )
+        data = {"f": [self.f], "g": [self.g], "bounds": self._bounds or []}
+        for name, parts in data.items():
+            # Outside Ω a solve leaves u as it is, so u may well hold its own g.
+            if any(depends_on(x, self.u) and (name != "g" or x is not self.u) for x in parts):
+                warnings.warn(
+                    f"{name} contains u, but is read once, with the values that u has before the "
+                    "solve. A term that depends on the solution belongs in F. If the earlier "
+                    "values are meant, copy them into another Function.",
+                    stacklevel=3,
+                )
         self.equation.read_data(self.f, self.g)
+
+    def jump(self) -> Jump:
+        """At each vertex of ∂Ω, g minus the value of `u` from inside. It needs boundary="jump"."""
+        if self.boundary != "jump":
+            raise ValueError(
+                f'With boundary="{self.boundary}", u is continuous. Use boundary="jump", or '
+                "analysis.boundary_jump for the rise over the cells at ∂Ω."
+            )
+        return jump_at_rim(self.equation.space, self.node_values())
+
+    def node_values(self) -> np.ndarray:
+        """Internal: `u` at the nodes of `equation.space`, with g as the last solve has read it."""
+        equation = self.equation
+        if not equation.has_data:
+            equation.read_data(self.f, self.g)
+        return equation.with_data(self.domain.numbering.gather(self.u))
 
     def _remedy(self, failure: str) -> str:
         if failure.startswith("KSP"):
