@@ -128,6 +128,14 @@ def test_damaged_freefem_files_are_named(read, old, new, message):
         read("Th.msh", freefem().replace(old, new))
 
 
+def test_gmsh_files_with_fewer_tags_as_freefem_writes_them(read):
+    nodes = labelled(POINTS, 0 * POINTS[:, 0])
+    cells = labelled(np.c_[[2] * 4, [2] * 4, TAGS, TAGS, CELLS + 1]) + "5 1 1 3 1 2\n6 1 0 2 3\n"
+    body = f"$Nodes\n5\n{nodes}$EndNodes\n$Elements\n6\n{cells}$EndElements\n"
+    text = f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{body}"
+    assert measures(read("Th.msh", text, 7)) == (2, 0.3, 1)
+
+
 @pytest.mark.parametrize(("dim", "first", "suffix"), [(2, 0, "node"), (2, 1, "ele"), (3, 0, "ele")])
 def test_triangle_and_tetgen(tmp_path, dim, first, suffix):
     write_triangle(tmp_path, dim, first)
@@ -232,6 +240,7 @@ def test_abaqus_includes_and_coordinate_systems(read, tmp_path):
         (abaqus_mesh() + "*Include, input=job.inp\n", "includes itself"),
         (assembly("", "0.3, 0.1, 0.\n"), "overlap"),
         (assembly("").partition("*End Part")[0], "cut short"),
+        (assembly("", "1.\n").partition("*Instance, name=Plate-2")[0], "cut short"),
     ],
     ids=lambda x: x[-12:],
 )

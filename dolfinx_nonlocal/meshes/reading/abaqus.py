@@ -86,8 +86,9 @@ def _instances(all_blocks: list[Block]) -> tuple[list[_Instance], list[str]]:
         current.blocks.append(block)
         if block.keyword in ("ENDPART", "ENDINSTANCE"):
             current = outside
-    if current is not outside:
-        raise ValueError(f"it is cut short inside {current.name}")
+    keywords = {block.keyword for block in all_blocks}
+    if current is not outside or ("ASSEMBLY" in keywords and "ENDASSEMBLY" not in keywords):
+        raise ValueError(f"it is cut short inside {current.name or 'the assembly'}")
     instances = instances or list(parts.values())
     unused = {part.name for part in parts.values()} - {instance.part for instance in instances}
     return [*instances, outside], sorted(unused)
@@ -103,7 +104,8 @@ def _nodes(own_blocks: list[Block]) -> tuple[np.ndarray, np.ndarray]:
             table = block.table(4)
             x = _cartesian(table[:, 1:], block.options.get("SYSTEM", "R").upper())
             tables.append(np.c_[table[:, 0], origin + x @ axes])
-    table = np.concatenate(tables)
+    table = np.concatenate(tables)[::-1]
+    table = table[np.unique(table[:, 0], return_index=True)[1]]  # the last definition counts
     return table[:, 0], table[:, 1:]
 
 
@@ -166,7 +168,22 @@ def _joined(points: np.ndarray, cells: np.ndarray, owners: np.ndarray) -> np.nda
 
 
 def _groups(instances: list[_Instance], dim: int) -> dict[str, np.ndarray]:
-    """The cells of each set, instance and part. A part's set is also known as INSTANCE.SET."""
+    """The cells of each part, instance and set. Where names clash, the later of these wins."""
+    whole: dict[str, list[int]] = {}
+    for instance in instances[:-1]:
+        for name in dict.fromkeys([instance.part, instance.name]):
+            whole.setdefault(name, []).extend(instance.cells)
+    in_all_instances: dict[str, list[int]] = {}
+    in_one_instance = {}
+    for full_name, name, members in _sets(instances, dim):
+        in_all_instances.setdefault(name, []).extend(members)
+        in_one_instance[full_name] = members
+    groups = whole | in_all_instances | in_one_instance
+    return {name: np.array(members) for name, members in groups.items() if members}
+
+
+def _sets(instances: list[_Instance], dim: int) -> list[tuple[str, str, list[int]]]:
+    """For each element set, its name as INSTANCE.SET, its name alone, and its cells."""
     sets: dict[str, list[int]] = {}  # by full name in capitals, since Abaqus ignores case
     spelling: dict[str, tuple[str, str]] = {}
     cell_of = {
@@ -183,22 +200,14 @@ def _groups(instances: list[_Instance], dim: int) -> dict[str, np.ndarray]:
                 for entry in _entries(block, dim):
                     key = f"{scope}.{entry}".removeprefix(".").upper()
                     owner, _, label = key.rpartition(".")
-                    if label.isdecimal():  # elements of a lower dimension are in no group
-                        members += [x] if (x := cell_of[owner].get(int(label))) is not None else []
+                    if label.isdecimal() and owner in cell_of:
+                        if int(label) in cell_of[owner]:  # or it is of a lower dimension
+                            members.append(cell_of[owner][int(label)])
                     elif key in sets:
                         members += sets[key]
                     else:
-                        raise ValueError(f"its set {name} names the unknown set {entry}")
-
-    short_names: dict[str, list[int]] = {}
-    for instance in instances[:-1]:
-        for name in {instance.part, instance.name}:
-            short_names.setdefault(name, []).extend(instance.cells)
-    short_sets: dict[str, list[int]] = {}
-    for key, members in sets.items():
-        short_sets.setdefault(spelling[key][1], []).extend(members)
-    groups = short_names | short_sets | {spelling[key][0]: x for key, x in sets.items()}
-    return {name: np.array(members) for name, members in groups.items() if members}
+                        raise ValueError(f"its set {name} holds {key}, which is not defined")
+    return [(*spelling[key], members) for key, members in sets.items()]
 
 
 def _entries(block: Block, dim: int) -> list[str]:

@@ -29,6 +29,8 @@ def clean_gmsh(content: bytes) -> tuple[bytes, float]:
     content = content[header.start() :]  # gmsh would run anything else as a script
     if header[2] == b"0":
         content = b"\n".join(filter(None, map(bytes.strip, content.splitlines()))) + b"\n"
+        if float(header[1]) < 3:
+            content = re.sub(rb"(?s)\$Elements.*?\$EndElements", _with_two_tags, content)
     names = re.compile(rb"\$PhysicalNames.*?\$EndPhysicalNames", re.DOTALL)
     return names.sub(lambda section: _as_utf8(section[0]), content, count=1), float(header[1])
 
@@ -39,6 +41,12 @@ def number(word: str, place: str) -> float:
         return float(word.lower().replace("d", "e"))
     except ValueError:
         raise ValueError(f"{place} has {word!r} where a number should be") from None
+
+
+def _with_two_tags(section: re.Match[bytes]) -> bytes:
+    """Fill up the elements of version 2 that have fewer, as FreeFEM's do. meshio fails on a mix."""
+    elements = re.sub(rb"(?m)^(\d+ +\d+) +0 ", rb"\1 2 0 0 ", section[0])
+    return re.sub(rb"(?m)^(\d+ +\d+) +1 +(\d+) ", rb"\1 2 \2 0 ", elements)
 
 
 def _without_mark(content: bytes) -> bytes:
