@@ -137,7 +137,7 @@ def test_large_meshes_keep_their_sizes_when_made_by_halving(h, grading, monkeypa
         return meshes.disk(COMM, 1, h=h, grading=grading, collar=0.5, collar_growth=0.2)
 
     direct = generate()
-    monkeypatch.setattr(plane, "_SLOW", len(corners(direct)) / 8)
+    monkeypatch.setattr(plane, "_MOST_FOR_GMSH", len(corners(direct)) / 8)
     halved = generate()
     wall = halved.geometry.omega_boundary
     assert len(corners(halved)) % 16 == 0

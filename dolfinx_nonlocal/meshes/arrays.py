@@ -106,6 +106,7 @@ def checked(
     )
     x = _flattened(x, corners.shape[1] - 1)
 
+    # Geometry expects sorted vertices and cells.
     order = np.lexsort(x.T[::-1])
     ordered = np.sort(np.argsort(order)[corners], axis=1)
     padded = np.pad(x[order], ((0, 0), (0, 3 - x.shape[1])))
@@ -131,6 +132,7 @@ def _mask(omega: npt.ArrayLike | None, count: int) -> np.ndarray:
 
 
 def _flattened(x: np.ndarray, dim: int) -> np.ndarray:
+    """Drop the constant coordinates beyond the cells' dimension."""
     if not np.isfinite(x).all():
         raise ValueError("The mesh has NaN or infinite coordinates.")
     extent = np.ptp(x, axis=0)

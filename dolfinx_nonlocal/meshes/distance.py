@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-_PAIRS = 200_000  # of a point and a facet, at once
+_PAIRS = 200_000  # pairs of a point and a facet that are measured at once
 
 
 def distance_to_facets(

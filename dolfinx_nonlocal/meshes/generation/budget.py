@@ -38,6 +38,7 @@ def require_plane(
     areas, lengths = np.array([_area_and_length(shape, frame) for shape in boundary]).T
     area, perimeter = areas[0] - areas[1:].sum(), lengths.sum()
     graded_wall = perimeter if layout.toward_boundary else 0
+    # Cells are small on one side of ∂Ω, and on both sides of the other targets.
     sides = graded_wall + 2 * sum(min(_area_and_length(x, frame)[1], 1e3) for x in layout.targets)
     cells = cells_in_layers(2, 1, lambda d: np.full_like(d, sizing.h), lambda _: area)
     if sizing.grading > 1:

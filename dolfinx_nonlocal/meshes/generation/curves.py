@@ -1,4 +1,4 @@
-"""Segments and circles of the plane, cut into pieces where they meet."""
+"""Segments and circles of the plane, cut into sections where they meet."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -9,9 +9,9 @@ import shapely
 from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.meshes.generation.features import Circle, Shape
-from dolfinx_nonlocal.meshes.generation.sizing import Frame, count
+from dolfinx_nonlocal.meshes.generation.sizing import Frame, whole_cells
 
-SAME = 1e-7  # distance in the frame below which two given points are one
+SAME_POINT = 1e-7  # distance in the frame below which two given points are one
 
 
 class Role(IntEnum):
@@ -73,7 +73,7 @@ class Curves:
         offset, radius = self.start[j] - origin, self.radius[j]
         if radius == 0:
             normal = (self.end[j] - self.start[j])[::-1] * [1, -1]
-            parallel = abs(along @ normal) <= SAME * np.hypot(*along) * np.hypot(*normal)
+            parallel = abs(along @ normal) <= SAME_POINT * np.hypot(*along) * np.hypot(*normal)
             return [] if parallel else [origin + along * (offset @ normal) / (along @ normal)]
         if self.radius[i] > 0 and offset.any():  # two circles meet on their radical line
             share = (1 + (self.radius[i] ** 2 - radius**2) / (offset @ offset)) / 2
@@ -83,17 +83,17 @@ class Curves:
         along = along / np.hypot(*along)
         foot = origin + along * ((self.start[j] - origin) @ along)
         height = np.hypot(*(self.start[j] - foot))
-        half_chord = np.sqrt(radius**2 - height**2) if height < radius - SAME / 10 else 0
+        half_chord = np.sqrt(radius**2 - height**2) if height < radius - SAME_POINT / 10 else 0
         return [foot - half_chord * along, foot + half_chord * along]
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Sections:
     """Parts of curves that meet only at their ends.
 
     Attributes:
         curves: The whole curves.
-        curve: The curve of each piece. Of coinciding ones, the first is kept.
+        curve: The curve of each section. Of coinciding ones, the first is kept.
         span: Its first and last parameter on that curve.
         ends: The numbers of the junctions at its ends.
     """
@@ -107,29 +107,29 @@ class Pieces:
     def lengths(self) -> np.ndarray:
         return self.curves.lengths[self.curve] * np.ptp(self.span, axis=1)
 
-    def on_curve(self, piece: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn parameters on pieces into parameters on curves."""
-        first, last = self.span[piece].T
-        return self.curve[piece], np.where(t == 1, last, first + t * (last - first))
+    def on_curve(self, section: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn parameters on sections into parameters on curves."""
+        first, last = self.span[section].T
+        return self.curve[section], np.where(t == 1, last, first + t * (last - first))
 
-    def at(self, piece: np.ndarray, t: np.ndarray) -> np.ndarray:
-        return self.curves.at(*self.on_curve(piece, t))
+    def at(self, section: np.ndarray, t: np.ndarray) -> np.ndarray:
+        return self.curves.at(*self.on_curve(section, t))
 
-    def select(self, chosen: np.ndarray) -> "Pieces":
-        return Pieces(self.curves, self.curve[chosen], self.span[chosen], self.ends[chosen])
+    def select(self, chosen: np.ndarray) -> "Sections":
+        return Sections(self.curves, self.curve[chosen], self.span[chosen], self.ends[chosen])
 
-    def outlines(self) -> np.ndarray:
-        """The pieces as Shapely lines, arcs finely divided."""
+    def lines(self) -> np.ndarray:
+        """The sections as Shapely lines, arcs finely divided."""
         sizes = np.where(self.curves.radius[self.curve] > 0, 257, 2)
-        piece = np.repeat(np.arange(len(sizes)), sizes)
+        section = np.repeat(np.arange(len(sizes)), sizes)
         t = np.concatenate([np.linspace(0, 1, size) for size in sizes])
-        return shapely.linestrings(self.at(piece, t), indices=piece)
+        return shapely.linestrings(self.at(section, t), indices=section)
 
 
-def cut(curves: Curves) -> Pieces:
-    """Cut curves where they cross or touch. A point becomes a piece of no length."""
-    lower = np.minimum(curves.start, curves.end) - curves.radius[:, None] - SAME
-    upper = np.maximum(curves.start, curves.end) + curves.radius[:, None] + SAME
+def cut(curves: Curves) -> Sections:
+    """Cut curves where they cross or touch. A point becomes a section of no length."""
+    lower = np.minimum(curves.start, curves.end) - curves.radius[:, None] - SAME_POINT
+    upper = np.maximum(curves.start, curves.end) + curves.radius[:, None] + SAME_POINT
     tree = shapely.STRtree(shapely.box(*lower.T, *upper.T))
     straight = curves.radius == 0
     found = [np.stack([curves.start, curves.end], axis=1)[straight].reshape(-1, 2)]
@@ -138,7 +138,7 @@ def cut(curves: Curves) -> Pieces:
             x, pair = np.repeat(candidates, 2, axis=0), np.tile([i, j], len(candidates))
             found.append(x[::2][_lie_on(curves, pair, x).reshape(-1, 2).all(axis=1)])
     junctions = np.concatenate(found)
-    twins = KDTree(junctions).query_pairs(SAME, output_type="ndarray")
+    twins = KDTree(junctions).query_pairs(SAME_POINT, output_type="ndarray")
     junctions = np.delete(junctions, twins[:, 1], axis=0)
     junction, curve = tree.query(shapely.points(junctions))
     touching = _lie_on(curves, curve, junctions[junction])
@@ -155,17 +155,17 @@ def cut(curves: Curves) -> Pieces:
         if not stops:
             stops, next_junction = [(0.0, next_junction)], next_junction + 1
         for (s, a), (t, b) in pairwise([*stops, (stops[0][0] + 1, stops[0][1])]):
-            arcs = int(count(4 * (t - s)))  # a quarter turn at most
+            arcs = int(whole_cells(4 * (t - s)))  # a quarter turn at most
             knots = [a, *range(next_junction, next_junction + arcs - 1), b]
             next_junction += arcs - 1
             spans = pairwise(np.linspace(s, t, arcs + 1))
             rows += [(k, *span, *ends) for span, ends in zip(spans, pairwise(knots), strict=True)]
     table = np.array(rows)
-    pieces = Pieces(curves, table[:, 0].astype(int), table[:, 1:3], table[:, 3:].astype(int))
-    middles = pieces.at(np.arange(len(table)), np.full(len(table), 0.5))
-    twins = KDTree(middles).query_pairs(SAME, output_type="ndarray")
-    return pieces.select(np.delete(np.arange(len(table)), twins[:, 1]))
+    sections = Sections(curves, table[:, 0].astype(int), table[:, 1:3], table[:, 3:].astype(int))
+    middles = sections.at(np.arange(len(table)), np.full(len(table), 0.5))
+    twins = KDTree(middles).query_pairs(SAME_POINT, output_type="ndarray")
+    return sections.select(np.delete(np.arange(len(table)), twins[:, 1]))
 
 
 def _lie_on(curves: Curves, curve: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(curves.at(curve, curves.nearest(curve, x)) - x, axis=1) <= SAME
+    return np.linalg.norm(curves.at(curve, curves.nearest(curve, x)) - x, axis=1) <= SAME_POINT

@@ -6,12 +6,12 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.meshes.arrays import require_cells
-from dolfinx_nonlocal.meshes.generation.sizing import count
+from dolfinx_nonlocal.meshes.generation.sizing import whole_cells
 
 # Maps curve numbers and parameters in [0, 1] to the cell size there.
 type SizeOnCurves = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_UNCHECKED = 100_000  # cells that fit on any machine
+_ALWAYS_FITS = 100_000  # cells that fit on any machine
 
 
 def sample(lengths: np.ndarray, size: SizeOnCurves, dim: int) -> tuple[np.ndarray, ...]:
@@ -25,7 +25,7 @@ def sample(lengths: np.ndarray, size: SizeOnCurves, dim: int) -> tuple[np.ndarra
     while len(curve):
         sizes = size(curve, middle)
         cells = width * lengths[curve] / sizes
-        if len(curve) > _UNCHECKED // 100 and cells.sum() > _UNCHECKED:
+        if len(curve) > _ALWAYS_FITS // 100 and cells.sum() > _ALWAYS_FITS:
             remedy = "Use a larger h, or widen the narrow gaps between curves."
             require_cells(MPI.COMM_SELF, dim, cells.sum() * (1 if dim == 1 else 15), remedy)
         done = (cells <= 0.5) | (width < 1e-15)
@@ -46,6 +46,6 @@ def divide(lengths: np.ndarray, size: SizeOnCurves, dim: int) -> list[np.ndarray
     cells = width * lengths[curve] / sizes
     for widths, shares in zip(np.split(width, starts), np.split(cells, starts), strict=True):
         passed = np.r_[0, np.cumsum(shares)]
-        wanted = np.linspace(0, passed[-1], count(passed[-1]) + 1)
+        wanted = np.linspace(0, passed[-1], whole_cells(passed[-1]) + 1)
         parameters.append(np.r_[np.interp(wanted[:-1], passed, np.r_[0, np.cumsum(widths)]), 1])
     return parameters

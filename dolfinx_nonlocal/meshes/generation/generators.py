@@ -209,7 +209,7 @@ def _plane(
     layout: Layout,
     boxes: np.ndarray | None = None,
 ) -> Domain:
-    """Mesh Ω; as a grid if it is made of these equal `boxes` and nothing else is asked."""
+    """Mesh Ω. If `boxes` marks the equal boxes that it is made of, a plain mesh is a grid."""
     check_comm(comm)
     outer = boundary[0]
     extent = outer.radius * np.array([(-1, -1), (1, 1)]) if isinstance(outer, Circle) else outer

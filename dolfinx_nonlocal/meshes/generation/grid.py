@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_nonlocal.meshes.arrays import Arrays
-from dolfinx_nonlocal.meshes.generation.sizing import Sizing, count
+from dolfinx_nonlocal.meshes.generation.sizing import Sizing, whole_cells
 
 
 def mesh_boxes(xs: np.ndarray, ys: np.ndarray, filled: np.ndarray, sizing: Sizing) -> Arrays:
@@ -24,7 +24,7 @@ def mesh_boxes(xs: np.ndarray, ys: np.ndarray, filled: np.ndarray, sizing: Sizin
 def _axis(lines: np.ndarray, sizing: Sizing) -> tuple[np.ndarray, np.ndarray, int]:
     """Grid lines between evenly spaced `lines`, the box of each step, and the collar's steps."""
     boxes, span = len(lines) - 1, lines[1] - lines[0]
-    steps = int(count(span / sizing.h))
+    steps = int(whole_cells(span / sizing.h))
     inner = np.interp(np.arange(boxes * steps + 1) / steps, np.arange(boxes + 1), lines)
     pad = int(np.ceil(sizing.collar * steps / span * (1 - 1e-10)))
     outer = np.arange(1, pad + 1) * span / steps

@@ -7,14 +7,14 @@ import numpy as np
 from dolfinx_nonlocal.meshes.arrays import Arrays
 from dolfinx_nonlocal.meshes.generation.division import divide
 from dolfinx_nonlocal.meshes.generation.features import Layout
-from dolfinx_nonlocal.meshes.generation.sizing import Sizing, count
+from dolfinx_nonlocal.meshes.generation.sizing import Sizing, whole_cells
 
-_SAME = 1e-10  # distance, relative to the interval, below which two given points are one
+_SAME_POINT = 1e-10  # distance, relative to the interval, below which two given points are one
 
 
 def mesh_interval(a: float, b: float, sizing: Sizing, layout: Layout) -> Arrays:
     """Mesh (a, b) and its collar."""
-    tolerance = _SAME * (b - a)
+    tolerance = _SAME_POINT * (b - a)
     targets, fitted = (np.array(x, float).ravel() for x in (layout.targets, layout.fitted))
     marks = np.r_[targets, fitted]
     if (outside := np.abs(marks - np.clip(marks, a, b)) > sizing.collar + tolerance).any():
@@ -43,7 +43,7 @@ def mesh_interval(a: float, b: float, sizing: Sizing, layout: Layout) -> Arrays:
 def with_collar(
     mesh: Arrays, sizing: Sizing, marks: np.ndarray, sources: list[tuple[float, float]]
 ) -> Arrays:
-    """Add a collar with vertices at `marks`, and cells that grow from each (point, size)."""
+    """Add a collar with vertices at `marks`. Cells grow from each source, a point and a size."""
     x = mesh.points[:, 0]
     ends = np.flatnonzero(np.bincount(mesh.cells.ravel()) == 1)
     ends = ends[np.argsort(x[ends])]
@@ -61,11 +61,11 @@ def with_collar(
     stretches = [(x[ends[0]] - reach[0], x[ends[0]]), (x[ends[-1]], x[ends[-1]] + reach[-1])]
     for k in range(1, len(ends) - 1, 2):
         start, end = x[ends[k]], x[ends[k + 1]]
-        if start + reach[k] >= end - reach[k + 1] - _SAME * (end - start):
+        if start + reach[k] >= end - reach[k + 1] - _SAME_POINT * (end - start):
             stretches.append((start, end))
         else:
             stretches += [(start, start + reach[k]), (end - reach[k + 1], end)]
-    tolerance = _SAME * np.ptp(x)
+    tolerance = _SAME_POINT * np.ptp(x)
     parts = np.concatenate([_chain(_split(*ab, marks, tolerance)) for ab in stretches])
     spans = parts[:, 1] - parts[:, 0]
     divisions = divide(spans, lambda k, t: size((parts[k, 0] + t * spans[k])[:, None]), 1)
@@ -102,6 +102,6 @@ def _graded(marks: np.ndarray, left: bool, right: bool, sizing: Sizing) -> np.nd
 
     vertices = [marks[:1]]
     for (first, last), mark in zip(pairwise(warp(marks, 1 / power)), marks[1:], strict=True):
-        even = np.linspace(first, last, count((last - first) / sizing.h) + 1)[1:-1]
+        even = np.linspace(first, last, whole_cells((last - first) / sizing.h) + 1)[1:-1]
         vertices += [even if power == 1 else warp(even, power), np.array([mark])]
     return np.concatenate(vertices)

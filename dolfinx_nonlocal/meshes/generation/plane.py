@@ -7,29 +7,31 @@ import shapely
 
 from dolfinx_nonlocal.meshes.arrays import Arrays
 from dolfinx_nonlocal.meshes.generation import rim
-from dolfinx_nonlocal.meshes.generation.curves import SAME, Curves, Role
+from dolfinx_nonlocal.meshes.generation.curves import SAME_POINT, Curves, Role
 from dolfinx_nonlocal.meshes.generation.division import divide
 from dolfinx_nonlocal.meshes.generation.features import Circle, Layout, Shape
-from dolfinx_nonlocal.meshes.generation.outline import Outline, draw
-from dolfinx_nonlocal.meshes.generation.sizing import SLOPE, Frame, Sizing, grown_from
+from dolfinx_nonlocal.meshes.generation.outline import Outline, divide_shapes
+from dolfinx_nonlocal.meshes.generation.sizing import MUCH_SMALLER, SLOPE, Frame, Sizing, grown_from
 from dolfinx_nonlocal.meshes.generation.subdivision import subdivide
 from dolfinx_nonlocal.meshes.generation.triangulate import Skeleton, sizes_at_vertices, triangulate
 
-_SLOW = 150_000  # cells, beyond which gmsh's time for each grows steeply
+_MOST_FOR_GMSH = 150_000  # cells; beyond, its time per cell grows steeply
 
 
 def mesh_plane(
     boundary: list[Shape], frame: Frame, sizing: Sizing, layout: Layout, expected_cells: float
 ) -> Arrays:
     """Mesh a polygon, or an annulus or disk, outer circle first. `sizing` is in the frame."""
-    if expected_cells > _SLOW:
-        sizing = sizing.before_halving(math.ceil(math.log(expected_cells / _SLOW, 4)))
+    if expected_cells > _MOST_FOR_GMSH:
+        sizing = sizing.before_halving(math.ceil(math.log(expected_cells / _MOST_FOR_GMSH, 4)))
     rims = _rims(boundary, frame, sizing, layout) if sizing.collar else []
     groups = (boundary, rims, layout.targets, layout.fitted)
     counts = [len(group) for group in groups]
     roles = np.repeat([Role.BOUNDARY, Role.RIM, Role.FITTED, Role.FITTED], counts)
     graded = np.repeat([layout.toward_boundary, False, True, False], counts)
-    outline = draw([shape for group in groups for shape in group], roles, graded, frame, sizing)
+    outline = divide_shapes(
+        [shape for group in groups for shape in group], roles, graded, frame, sizing
+    )
 
     skeleton, faces = outline.skeleton, outline.skeleton.faces()
     probes = shapely.point_on_surface(faces)
@@ -91,15 +93,15 @@ def _faces_with(faces: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _fill_collar(
     skeleton: Skeleton, faces: np.ndarray, wall: np.ndarray, sizing: Sizing
 ) -> tuple[np.ndarray, np.ndarray]:
-    small = np.flatnonzero(skeleton.sizes < (np.inf if sizing.growth else 0.7 * sizing.h))
+    small = np.flatnonzero(skeleton.sizes < (np.inf if sizing.growth else MUCH_SMALLER * sizing.h))
     return triangulate(skeleton, faces, sizing.coarsest_formula("F1"), wall, small, sizing.slope)
 
 
 def _fill_omega(outline: Outline, faces: np.ndarray, sizing: Sizing) -> tuple[np.ndarray, ...]:
-    origins = np.flatnonzero(outline.distances <= min(SAME, sizing.smallest / 2))
+    origins = np.flatnonzero(outline.distances <= min(SAME_POINT, sizing.smallest / 2))
     graded = sizing.grading > 1 and len(origins)
     formula = sizing.graded_formula("F1") if graded else f"{sizing.h:.17f}"
-    small = outline.skeleton.sizes < 0.7 * sizing.graded(outline.distances)
+    small = outline.skeleton.sizes < MUCH_SMALLER * sizing.graded(outline.distances)
     return triangulate(outline.skeleton, faces, formula, origins, np.flatnonzero(small), SLOPE)
 
 

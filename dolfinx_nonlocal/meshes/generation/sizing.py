@@ -1,4 +1,4 @@
-"""How large cells are, in a frame where Ω is centred and reaches from -1 to 1."""
+"""How large cells are, and the frame in which that is measured."""
 
 import math
 from collections.abc import Callable
@@ -12,10 +12,11 @@ from scipy.spatial import KDTree
 from dolfinx_nonlocal.support.checks import real_in
 
 SLOPE = 0.3  # growth of the cell size with the distance from smaller cells
+MUCH_SMALLER = 0.7  # below this share of the wanted size, cells around must grow gradually
 REMEDY = "Use a larger h, less grading, a narrower collar or collar_growth."
 
 
-def count(cells: npt.ArrayLike) -> np.ndarray:
+def whole_cells(cells: npt.ArrayLike) -> np.ndarray:
     """Round numbers of cells up, but not for rounding errors."""
     exact = np.asarray(cells, float)
     return np.maximum(np.ceil(exact - 1e-6 - 1e-13 * exact), 1).astype(np.int64)
@@ -39,7 +40,7 @@ class Frame:
     def outward(self, points: np.ndarray) -> np.ndarray:
         return self.centre + self.scale * points
 
-    def length(self, length: float) -> float:
+    def inward_length(self, length: float) -> float:
         return float(f"{length / self.scale:.9e}")
 
 
@@ -63,7 +64,9 @@ class Sizing:
         )
 
     def within(self, frame: Frame) -> "Sizing":
-        return Sizing(frame.length(self.h), self.grading, frame.length(self.collar), self.growth)
+        return Sizing(
+            frame.inward_length(self.h), self.grading, frame.inward_length(self.collar), self.growth
+        )
 
     def before_halving(self, times: int) -> "Sizing":
         """The sizing of a mesh that has this one after its edges are halved several times."""
@@ -74,7 +77,7 @@ class Sizing:
 
     @property
     def smallest(self) -> float:
-        """The size at the places that the mesh is graded toward."""
+        """The size at the targets of grading."""
         return self.h * min(self.h / 2**self.halvings, 1) ** (self.grading - 1)
 
     @property
@@ -84,11 +87,11 @@ class Sizing:
 
     @property
     def _steepest(self) -> float:
-        """The fastest growth in Ω that keeps cells in shape. Only `halvings` can ask for more."""
+        """The slope in Ω that keeps cells in shape. It binds only on a mesh to be halved."""
         return max(0.85, 1 - 1 / self.grading)
 
     def graded(self, distance: np.ndarray) -> np.ndarray:
-        """The size at this distance from those places."""
+        """The size at this distance from the targets of grading."""
         size = self.h * np.minimum(distance, 1) ** (1 - 1 / self.grading)
         return np.clip(size, self.smallest, self.smallest + self._steepest * distance)
 
