@@ -177,6 +177,10 @@ def test_matlab_73_and_octave(tmp_path, read):
         ({"x": POINTS}, r"no meshes.*\['x'\].*p and t"),
         ({"p": POINTS, "t": CELLS + 3}, "entries from 3 to 7"),
         ({"p": POINTS, "t": CELLS + 0.5}, "not whole"),
+        (
+            {"p": np.c_[POINTS, [0, 0, 0, 0, 1]], "t": np.r_[CELLS, [(0, 2, 1)]] + 1},
+            "surface in 3D",
+        ),
         ({"p": POINTS[:4], "t": [1, 2, 3, 4]}, "2D with 4 nodes"),
     ],
 )

@@ -43,7 +43,8 @@ def _readings(p: np.ndarray, t: np.ndarray) -> Iterator[MeshFile]:
         if points.shape[1] > 3:
             continue
         extent = np.ptp(points, axis=0)
-        corners = 1 + np.count_nonzero(~(extent <= 1e-12 * extent.max()))
+        corners = 1 + int(np.sum(~(extent <= 1e-12 * extent.max())))
+        corners = min(corners, max(table.shape[1], 2))  # a surface, which `checked` will name
         cells = table[:, :corners]
         first = min(cells.min(), 1)  # 0 in files that Python wrote
         if table.shape[1] - corners in (0, 1) and first >= 0 and cells.max() < len(points) + first:
@@ -82,7 +83,10 @@ def _find_mesh(variables: Mapping[str, Any]) -> list[np.ndarray]:
             f"it holds {len(found) or 'no'} meshes among its variables {names}. Save one, as "
             "matrices p and t; meshToPet makes them from a mesh of the PDE Toolbox"
         )
-    return [np.atleast_2d(np.asarray(matrix, float)) for matrix in found[0]]
+    try:
+        return [np.atleast_2d(np.asarray(matrix, float)) for matrix in found[0]]
+    except (TypeError, ValueError):
+        raise ValueError("its vertices and cells must be full matrices of numbers") from None
 
 
 def _pairs(variables: Mapping[str, Any]) -> list[tuple[Any, Any]]:
