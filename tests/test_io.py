@@ -153,6 +153,64 @@ def test_version_1_sample_loads_and_still_solves_its_problem():
     np.testing.assert_allclose(result.problem(u=None).solve().x.array, saved, atol=1e-4)
 
 
+def walled(domain):
+    """A problem whose u is the wave in Ω, and whose g is a Python function that is 3."""
+    g = lambda x: 3 + 0 * x[0]  # noqa: E731
+    return nl.NonlocalProblem(
+        nl.MeanCurvature(0.25), domain, g=g, u=function(domain), boundary="jump"
+    )
+
+
+def version_of(path):
+    with np.load(path) as file:
+        return json.loads(file["header"].tobytes())["version"]
+
+
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
+def test_both_sides_of_a_wall_come_back_though_g_is_code(shared_path, dim):
+    problem = walled(cube(dim))
+    nl.io.save(shared_path / "u.npz", problem)
+    result = nl.io.load(MPI.COMM_SELF, shared_path / "u.npz")
+    x = result.domain.V.tabulate_dof_coordinates().T
+    np.testing.assert_allclose(result.u.x.array, np.where(x[0] > 0.2, wave(x), 3), atol=1e-14)
+    points, values, _ = result.jump()
+    np.testing.assert_array_equal(points, problem.jump().points)
+    np.testing.assert_allclose(values, 3 - wave(np.pad(points, ((0, 0), (0, 3 - dim))).T))
+    assert (result.missing, version_of(shared_path / "u.npz")) == (("g",), 2)
+    assert result.problem(g=3).boundary == "jump"
+
+
+def test_version_1_is_written_where_it_holds_everything_and_keeps_the_curves(tmp_path):
+    domain = nl.meshes.annulus(COMM, 0.5, 1, h=0.5)
+    nl.io.save(tmp_path / "u.npz", nl.NonlocalProblem(nl.FractionalLaplacian(0.25), domain))
+    result = nl.io.load(COMM, tmp_path / "u.npz")
+    assert (version_of(tmp_path / "u.npz"), result.boundary) == (1, "fixed")
+    assert result.domain.curves == domain.curves == (((0, 0), 1), ((0, 0), 0.5))
+    with pytest.raises(ValueError, match="continuous"):
+        result.jump()
+
+
+def test_version_2_sample_with_a_jump_loads_and_still_solves_its_problem():
+    result = nl.io.load(COMM, SAMPLE.with_name("result_version_2_jump.npz"))
+    np.testing.assert_array_equal(result.jump().values, result.metadata["jump"])
+    assert len(result.domain.curves) == 2
+    problem = result.problem(g=lambda x: 0.4 * (np.hypot(x[0], x[1]) < 0.75), u=None)
+    problem.solve()
+    np.testing.assert_allclose(problem.jump().values, result.metadata["jump"], atol=1e-4)
+
+
+@pytest.mark.parallel
+def test_version_2_sample_keeps_its_dirichlet_cells(shared_path):
+    sample = nl.io.load(COMM, SAMPLE.with_name("result_version_2_neumann.npz"))
+    nl.io.save(shared_path / "u.npz", sample.problem())
+    result = nl.io.load(COMM, shared_path / "u.npz")
+    problem, gather = result.problem(u=None), result.domain.numbering.gather
+    assert problem.boundary == "neumann"
+    assert problem.num_unknowns == (result.domain.geometry.points[:, 0] > 0).sum()
+    np.testing.assert_allclose(gather(problem.solve()), gather(result.u), atol=1e-4)
+    assert result.problem(boundary="fixed").num_unknowns == 7
+
+
 class Marker:
     """Unpickling it makes a file."""
 
@@ -175,8 +233,10 @@ def test_loading_runs_no_code(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 2}}, "version 2.*Upgrade"),
+        ({"header": {"version": 3}}, "version 3.*Upgrade"),
         ({"header": {"format": "other"}}, "another format"),
+        ({"header": {"arguments": {"boundary": "jump"}}, "u_outside": np.zeros(3)}, "do not suit"),
+        ({"header": {"curves": [[[0, 0], -1]]}}, "no circle"),
         ({"u": np.zeros(3)}, "shapes"),
         ({"u": np.full(25, np.nan)}, "NaN"),
         ({"cells": np.arange(96).reshape(32, 3)}, "do not match"),
@@ -277,6 +337,27 @@ def test_export_holds_u_and_omega(shared_path, suffix):
     np.testing.assert_allclose(u, wave(points.T), atol=1e-12)
     np.testing.assert_array_equal(omega, midpoints[:, 0] > 0.25)
     assert len(omega) >= 32
+
+
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
+def test_export_joins_both_sides_by_cells_of_no_thickness(shared_path, dim):
+    nl.io.export(shared_path / "u.pvd", walled(cube(dim)))
+    if COMM.rank > 0:
+        return
+    import pyvista
+
+    grid = pyvista.read(shared_path / "u.pvd")[0]
+    cells = grid.cell_connectivity.reshape(-1, dim + 1)
+    in_omega, in_wall = grid["omega"] == 1, grid["wall"] == 1
+    inner = np.unique(cells[in_omega])
+    outer = np.setdiff1d(cells[in_wall], inner)
+    np.testing.assert_allclose(grid["u"][inner], wave(grid.points[inner].T), atol=1e-12)
+    np.testing.assert_allclose(grid["u"][outer], 3)
+    # Lifted to height 0 inside and 1 outside, the wall has the measure of ∂Ω.
+    lifted = np.column_stack([grid.points, grid["u"] > 2])[cells[in_wall]]
+    edges = lifted[:, 1:] - lifted[:, :1]
+    measure = np.sqrt(np.linalg.det(edges @ edges.mT)).sum() / math.factorial(dim)
+    assert measure == pytest.approx(2 + 1.5 * (dim - 1))
 
 
 @pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx was built without ADIOS2")

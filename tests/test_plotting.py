@@ -9,7 +9,7 @@ import pytest
 from mpi4py import MPI
 from PIL import Image
 
-from dolfinx_nonlocal import Domain, meshes
+from dolfinx_nonlocal import Domain, MeanCurvature, NonlocalProblem, io, meshes
 from dolfinx_nonlocal.domain.evaluation import evaluate
 from dolfinx_nonlocal.plotting import plot, plot_history, plot_mesh, plot_slice
 
@@ -144,6 +144,59 @@ def test_slice_is_exact_across_cells_and_along_edges(dim, end):
     np.testing.assert_allclose(drawn, evaluate(domain, u, np.outer(t, end)), atol=1e-12)
 
 
+def walled(domain, **options):
+    """A problem whose u is the plane in Ω, and 7 outside."""
+    u, options = function(domain, plane), {"boundary": "jump"} | options
+    return NonlocalProblem(MeanCurvature(0.25), domain, g=lambda x: 7 + 0 * x[0], u=u, **options)
+
+
+@pytest.mark.parametrize(("omega", "ends"), [(None, (0, 1)), (middle, (0.25, 0.75))])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_lines_show_a_vertical_wall(dim, omega, ends):
+    problem, line = (
+        walled(cube(dim, omega=omega)),
+        np.array([[-1, 0.6, 0.4], [2, 0.6, 0.4]])[:, :dim],
+    )
+    drawn = lines(plot(problem) if dim == 1 else plot_slice(problem, *line))
+    inside = [plane(np.r_[x, line[0, 1:], 0, 0]) for x in ends]
+    expected = [(x, height) for x, foot in zip(ends, inside) for height in (foot, 7)]
+    np.testing.assert_allclose(drawn["wall"], expected, atol=1e-12)
+    np.testing.assert_allclose(drawn["exterior data"][:, 1], 7)
+
+
+@pytest.mark.parametrize(("omega", "area"), [(None, 4 * 6.5), (middle, 3 * 6.5)])
+def test_surface_of_a_loaded_result_has_its_wall(tmp_path, omega, area):
+    io.save(tmp_path / "u.npz", walled(cube(2, omega=omega)))
+    plotter = plot(io.load(COMM, tmp_path / "u.npz"), warp=1)
+    assert plotter.actors["wall"].mapper.dataset.area == pytest.approx(area)
+    np.testing.assert_allclose(plotter.actors["exterior"].mapper.dataset.points[:, 2], 7)
+    plotter.close()
+
+
+def test_slices_show_the_value_from_outside_along_the_boundary():
+    plotter = plot(walled(cube(3, 3)))
+    np.testing.assert_allclose(plotter.actors["wall"].mapper.dataset["u"], 7)
+    assert plotter.actors["omega"].mapper.dataset["u"].max() < 5
+    plotter.close()
+
+
+def test_nothing_is_drawn_beyond_an_enclosed_body():
+    assert set(lines(plot(walled(cube(1), boundary="neumann")))) == {"in Ω"}
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_wide_collar_is_cut_off(dim):
+    domain = cube(dim, 5, lambda x: (abs(x[:dim] - 0.5) < 0.1).all(axis=0))
+    picture = plot(function(domain, plane), domain)
+    if dim == 1:
+        expected = [(x, 1 + x) for x in (0.3, 0.4, 0.6, 0.7)]
+        np.testing.assert_allclose(lines(picture)["exterior data"], expected)
+    else:
+        bounds = picture.actors["exterior"].mapper.dataset.bounds
+        np.testing.assert_allclose(bounds[: 2 * dim], [0.3, 0.7] * dim, rtol=1e-6)
+        picture.close()
+
+
 def test_mesh_pictures_tell_omega_from_the_collar():
     drawn = lines(plot_mesh(cube(1, omega=middle)))
     np.testing.assert_allclose(drawn["Ω"][:, 0], [0.25, 0.5, 0.5, 0.75])
@@ -176,6 +229,10 @@ def test_bad_input_raises_on_every_rank(shared_path):
         plot(u, domain, path=f"{__file__}/picture.png")
     with pytest.raises(TypeError, match="must be a Domain"):
         plot(u, domain.mesh)
+    with pytest.raises(TypeError, match="and its Domain"):
+        plot(u)
+    with pytest.raises(TypeError, match="start, end"):
+        plot_slice(u, domain, 0.5)
     with pytest.raises(ValueError, match="misses the mesh"):
         plot_slice(u, domain, 2, 3)
     with pytest.raises(ValueError, match="different points"):

@@ -13,12 +13,12 @@ from numpy.lib.npyio import NpzFile
 from dolfinx_nonlocal.support.files import replacing
 
 FORMAT = "dolfinx_nonlocal result"
-VERSION = 1
+NEWEST_VERSION = 2
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Replace the file in one step."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **header}, default=_plain)
+    """Replace the file in one step. The header names the format version that it needs."""
+    text = json.dumps({"format": FORMAT, **header}, default=_plain)
     with replacing(path) as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
@@ -31,11 +31,11 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = json.loads(archive["header"].tobytes())
         if header["format"] != FORMAT or not header["version"] >= 1:
             raise ValueError("its header names another format")
-        if header["version"] == VERSION:
+        if header["version"] <= NEWEST_VERSION:
             return header, {name: archive[name] for name in archive.files if name != "header"}
     raise ValueError(
-        f"{path} has format version {header['version']}, but this release reads only version "
-        f"{VERSION}. Upgrade dolfinx_nonlocal."
+        f"{path} has format version {header['version']}, but this release reads only versions "
+        f"up to {NEWEST_VERSION}. Upgrade dolfinx_nonlocal."
     )
 
 

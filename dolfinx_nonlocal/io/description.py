@@ -15,13 +15,19 @@ from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 _OPERATORS = {name: getattr(operators, name) for name in operators.__all__ if name != "Operator"}
 _OPTIONS = ("assembly_tol", "storage", "preconditioner")
 _DATA = ("f", "g")
+# What the first release, which reads version 1 alone, knows of operators.
+_FIRST_FIELDS = {"s", "p", "horizon", "weight"}
 
 
 def describe(problem: NonlocalProblem) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Entries for the header, and the vertex values of those data that are P1 functions."""
+    """Entries for the header, and the arrays that only a problem has."""
     operator: Any = problem.operator
     fields = dataclasses.fields(operator) if dataclasses.is_dataclass(operator) else ()
-    values = {field.name: getattr(operator, field.name) for field in fields}
+    values = {
+        field.name: getattr(operator, field.name)
+        for field in fields
+        if field.name in _FIRST_FIELDS or getattr(operator, field.name) is not field.default
+    }
     plain = {name: x for name, x in values.items() if isinstance(x, Real | str | None)}
     name = type(operator).__name__
     missing = [] if _OPERATORS.get(name) is type(operator) and plain == values else ["operator"]
@@ -37,8 +43,23 @@ def describe(problem: NonlocalProblem) -> tuple[dict[str, Any], dict[str, np.nda
             arrays[datum] = problem.domain.numbering.gather(value, datum)
         else:
             missing.append(datum)
+    if problem.boundary != "fixed":
+        arguments["boundary"] = problem.boundary
+    is_new = "boundary" in arguments or ("operator" not in missing and plain.keys() - _FIRST_FIELDS)
     header = {"operator": {"name": name, **plain}, "arguments": arguments, "missing": missing}
-    return header, arrays
+    return {"version": 2 if is_new else 1, **header}, arrays | _boundary_arrays(problem)
+
+
+def _boundary_arrays(problem: NonlocalProblem) -> dict[str, np.ndarray]:
+    geometry = problem.domain.geometry
+    if problem.boundary == "jump":
+        # Both from one reading of g, which the collar of u holds only after a solve.
+        u, u_outside = np.split(problem.node_values(), [len(geometry.points)])
+        return {"u": u, "u_outside": u_outside}
+    is_datum = problem.equation.space.row_of_node < 0
+    if problem.boundary == "neumann" and is_datum.any():
+        return {"dirichlet": is_datum[geometry.cells].all(axis=1) & ~geometry.in_omega}
+    return {}
 
 
 def stored_operator(header: dict[str, Any]) -> operators.Operator | None:

@@ -3,48 +3,92 @@
 import tempfile
 from pathlib import Path
 
+import basix.ufl
 import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
+from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.io.sides import Sides, Source, sides_of
+from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
 
 
-def export(path: PathLike, u: dolfinx.fem.Function, domain: Domain) -> None:
+def export(path: PathLike, u: Source, domain: Domain | None = None) -> None:
     """Write `u`, and a cell field `omega` that is 1 in Ω and 0 on the collar, for ParaView.
+
+    Where u may jump, each vertex of ∂Ω is written twice, with the values from inside and from
+    outside. Cells of no thickness join the two, and a cell field `wall` is 1 on them.
 
     Args:
         path: The file to open in ParaView. Its suffix chooses the format: ".pvd" for VTK's XML,
             ".xdmf" for XDMF with HDF5, ".bp" for ADIOS2. Missing folders are made.
-        u: A P1 function. It is written under the name `u`.
-        domain: Its domain.
+        u: A problem, a result, or a P1 function. It is written under the name `u`.
+        domain: The function's domain. Problems and results have their own.
     """
-    check_domain(domain)
-    comm, mesh = domain.comm, domain.mesh
-    named = dolfinx.fem.Function(domain.V, name="u")
-    domain.numbering.scatter(domain.numbering.gather(u), named)
-    omega = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name="omega")
-    omega.x.array[omega.function_space.dofmap.list[domain.omega_cells, 0]] = 1
-    omega.x.scatter_forward()
-
+    sides = sides_of(u, domain)
+    domain, comm = sides.domain, sides.domain.comm
     with raising_together(comm):
         file = as_path(path, ".pvd", ".xdmf", *[".bp"] * dolfinx.has_adios2)
         if comm.rank == 0:
             _check_writable(file)
     file = comm.bcast(file.absolute())
+    if sides.boundary == "jump":
+        space = Space(domain, "jump")
+        with raising_together(comm):
+            if comm.rank == 0:
+                _write(MPI.COMM_SELF, file, _with_wall(space, sides))
+    else:
+        omega = _indicator(domain.mesh, domain.omega_cells, "omega")
+        _write(comm, file, [domain.numbering.function(sides.inside, "u"), omega])
+    comm.Barrier()
+
+
+def _with_wall(space: Space, sides: Sides) -> list[dolfinx.fem.Function]:
+    """The fields on a serial mesh whose vertices are the space's nodes."""
+    geometry, dim = space.domain.geometry, space.dim
+    inner = geometry.omega_boundary.facets
+    outer = len(geometry.points) + np.searchsorted(geometry.rim, inner)
+    # The prism between a facet and its copy is made of dim simplices.
+    wall = [np.hstack([inner[:, : k + 1], outer[:, k:]]) for k in range(dim)]
+    cells = np.concatenate([space.cell_nodes, *wall]).astype(np.int64)
+    element = basix.ufl.element("Lagrange", space.domain.mesh.basix_cell(), 1, shape=(dim,))
+    points = geometry.points[space.vertex_of_node, :dim]
+    # Where Ω touches itself, more than two cells of the wall share a facet.
+    mesh = dolfinx.mesh.create_mesh(
+        MPI.COMM_SELF, cells, ufl.Mesh(element), points, max_facet_to_cell_links=None
+    )
+    original = mesh.topology.original_cell_index
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), name="u")
+    values = np.r_[sides.inside, sides.outside[geometry.rim]]
+    u.x.array[u.function_space.dofmap.list] = values[cells[original]]
+    in_omega = np.isin(original, np.flatnonzero(geometry.in_omega))
+    in_wall = original >= len(geometry.cells)
+    return [u, _indicator(mesh, in_omega, "omega"), _indicator(mesh, in_wall, "wall")]
+
+
+def _indicator(mesh: dolfinx.mesh.Mesh, cells: np.ndarray, name: str) -> dolfinx.fem.Function:
+    field = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name=name)
+    field.x.array[field.function_space.dofmap.list[cells, 0]] = 1
+    field.x.scatter_forward()
+    return field
+
+
+def _write(comm: MPI.Comm, file: Path, fields: list[dolfinx.fem.Function]) -> None:
     if file.suffix == ".xdmf":
         with dolfinx.io.XDMFFile(comm, file, "w") as xdmf:
-            xdmf.write_mesh(mesh)
-            xdmf.write_function(named)
-            xdmf.write_function(omega)
+            xdmf.write_mesh(fields[0].function_space.mesh)
+            for field in fields:
+                xdmf.write_function(field)
     elif file.suffix == ".bp":
-        with dolfinx.io.VTXWriter(comm, file, [named, omega]) as vtx:
+        with dolfinx.io.VTXWriter(comm, file, fields) as vtx:
             vtx.write(0.0)
     else:
         # This writer does not communicate, and each rank's file may fail alone.
         with raising_together(comm), dolfinx.io.VTKFile(comm, file, "w") as vtk:
-            vtk.write_function([named, omega])
-    comm.Barrier()
+            vtk.write_function(fields)
 
 
 def _check_writable(file: Path) -> None:

@@ -3,21 +3,35 @@
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
+from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.io import archive
 from dolfinx_nonlocal.io.description import describe, stored_operator
 from dolfinx_nonlocal.io.result import Result
 from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_comm
+from dolfinx_nonlocal.meshes.generation.features import Sphere
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
+
+_BOUNDARY_ARRAYS = {"u_outside", "dirichlet"}
+
+
+class _Contents(NamedTuple):
+    """A file, read and checked. `values` are functions at the vertices, `fields` a `Result`'s."""
+
+    mesh: Arrays
+    curves: tuple[Sphere, ...]
+    values: dict[str, np.ndarray]
+    dirichlet: np.ndarray | None
+    fields: dict[str, Any]
 
 
 def save(
@@ -31,29 +45,32 @@ def save(
 
     Args:
         path: Ends in ".npz". Missing folders are made.
-        source: A problem, to save its `u`, domain, parameters and history; or a P1 function.
+        source: A problem, to save its `u` from both sides of ∂Ω, its domain, parameters and
+            history; or a P1 function.
         domain: The function's domain. A problem has its own.
         metadata: Your own notes: numbers, strings, and lists and dictionaries of them.
     """
-    header: dict[str, Any] = {"operator": {}, "arguments": {}, "missing": ["operator", "f", "g"]}
-    functions: dict[str, np.ndarray] = {}
+    header: dict[str, Any] = {"version": 1, "operator": {}, "arguments": {}}
+    header["missing"] = ["operator", "f", "g"]
+    arrays: dict[str, np.ndarray] = {}
     u, history = source, []
     if isinstance(source, NonlocalProblem):
         if domain is not None and domain is not source.domain:
             raise ValueError("domain is not the problem's own. Leave it out.")
         u, domain, history = source.u, source.domain, source.history
-        header, functions = describe(source)
+        header, arrays = describe(source)
     elif domain is None or not isinstance(source, dolfinx.fem.Function):
         raise TypeError("save takes a NonlocalProblem, or a Function and its Domain.")
     check_domain(domain)
-    functions["u"] = domain.numbering.gather(u)
+    arrays = {"u": domain.numbering.gather(u)} | arrays
     with raising_together(domain.comm):
         file = as_path(path, ".npz")
         if not isinstance(metadata, Mapping | None):
             raise TypeError(f"metadata must be a dictionary, not {type(metadata).__name__}.")
         if domain.comm.rank == 0:
             header |= {"history": list(map(asdict, history)), "metadata": dict(metadata or {})}
-            archive.write(file, header, _mesh_of(domain)._asdict() | functions)
+            header |= {"curves": domain.curves} if domain.curves else {}
+            archive.write(file, header, _mesh_of(domain)._asdict() | arrays)
 
 
 def load(comm: MPI.Comm, path: PathLike, *, domain: Domain | None = None) -> Result:
@@ -71,9 +88,10 @@ def load(comm: MPI.Comm, path: PathLike, *, domain: Domain | None = None) -> Res
             raise ValueError("domain lives on other ranks than comm.")
     with raising_together(comm):
         contents = _read(as_path(path)) if comm.rank == 0 else None
-    mesh, values, fields = comm.bcast(contents)
+    mesh, curves, values, dirichlet, fields = comm.bcast(contents)
     if domain is None:
         domain = build(comm, lambda: mesh)
+        domain.curves = curves
     if not all(map(np.array_equal, mesh, _mesh_of(domain))):
         raise ValueError(f"The mesh or Ω in {path} is not that of {domain}.")
 
@@ -82,6 +100,8 @@ def load(comm: MPI.Comm, path: PathLike, *, domain: Domain | None = None) -> Res
         domain.numbering.scatter(values[name], function)
     u = functions.pop("u")
     fields["parameters"] |= functions
+    if dirichlet is not None:
+        fields["parameters"]["dirichlet"] = _own_cells(domain, dirichlet)
     return Result(domain=domain, u=u, **fields)
 
 
@@ -90,13 +110,21 @@ def _mesh_of(domain: Domain) -> Arrays:
     return Arrays(geometry.points[:, : geometry.dim], geometry.cells, geometry.in_omega)
 
 
-def _read(file: Path) -> tuple[Arrays, dict[str, np.ndarray], dict[str, Any]]:
-    """The mesh, the functions' vertex values, and the other fields of a `Result`."""
+def _own_cells(domain: Domain, is_chosen: np.ndarray) -> np.ndarray:
+    """The local indices of this rank's chosen cells, from a mask over the geometry's cells."""
+    count = domain.mesh.topology.index_map(domain.dim).size_local
+    owner = domain.numbering.gather_cells(np.full(count, domain.comm.rank))
+    return domain.numbering.gather_cells(np.arange(count))[is_chosen & (owner == domain.comm.rank)]
+
+
+def _read(file: Path) -> _Contents:
     header, arrays = archive.read(file)
     with archive.blaming(file):
         mesh = Arrays(*(arrays[name] for name in Arrays._fields))
         values = {name: arrays[name] for name in ["u", *arrays.keys() & {"f", "g"}]}
         _check_arrays(mesh, values)
+        _check_boundary(mesh, header["arguments"].get("boundary", "fixed"), arrays)
+        curves = tuple(_sphere(mesh, *curve) for curve in header.get("curves", ()))
         numbers = dict(header["operator"])
         named = {"operator": numbers.pop("name")} if numbers else {}
         fields = {
@@ -105,8 +133,27 @@ def _read(file: Path) -> tuple[Arrays, dict[str, np.ndarray], dict[str, Any]]:
             "missing": tuple(header["missing"]),
             "history": [Step(**step) for step in header["history"]],
             "metadata": header["metadata"],
+            "u_outside": arrays.get("u_outside"),
         }
-    return mesh, values, fields
+    return _Contents(mesh, curves, values, arrays.get("dirichlet"), fields)
+
+
+def _sphere(mesh: Arrays, centre: list[float], radius: float) -> Sphere:
+    if len(centre) != mesh.points.shape[1] or not (np.isfinite(centre).all() and radius > 0):
+        raise ValueError("a curve is no circle or sphere")
+    return Sphere(tuple(map(float, centre)), float(radius))
+
+
+def _check_boundary(mesh: Arrays, boundary: str, arrays: dict[str, np.ndarray]) -> None:
+    found = {x: (arrays[x].dtype.kind, arrays[x].shape) for x in arrays.keys() & _BOUNDARY_ARRAYS}
+    allowed: list[dict] = [{}] if boundary in ("fixed", "neumann") else []
+    if boundary == "neumann":
+        allowed.append({"dirichlet": ("b", mesh.in_omega.shape)})
+    elif boundary == "jump" and np.isfinite(arrays["u_outside"]).all():
+        points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+        allowed.append({"u_outside": ("f", Geometry(points, *mesh[1:]).rim.shape)})
+    if found not in allowed:
+        raise ValueError(f"its arrays do not suit boundary={boundary!r}")
 
 
 def _check_arrays(mesh: Arrays, values: dict[str, np.ndarray]) -> None:

@@ -9,35 +9,45 @@ from matplotlib.ticker import MaxNLocator
 
 from dolfinx_nonlocal.domain.evaluation import Crossing
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.plotting.exterior import EXTERIOR_COLOUR, OMEGA_COLOUR, continues
+from dolfinx_nonlocal.io.sides import Sides
+from dolfinx_nonlocal.plotting.exterior import (
+    EXTERIOR_COLOUR,
+    OMEGA_COLOUR,
+    WALL_COLOUR,
+    continues,
+    window,
+)
 
 if TYPE_CHECKING:
     from dolfinx_nonlocal.solvers.history import Step
 
 
-def graph(figure: Figure, geometry: Geometry, values: np.ndarray) -> None:
-    """A function of one variable, over the whole mesh and a margin."""
-    x = geometry.points[:, 0]
-    ends = x[[0, -1]] + 0.15 * geometry.diameter * np.array([-1, 1])
-    cells = np.arange(len(geometry.cells))
-    fractions = (x[geometry.cells] - ends[0]) / np.ptp(ends)
-    whole = Crossing(cells, fractions, np.broadcast_to(np.eye(2), (len(cells), 2, 2)))
-    section(figure, geometry, values, ends[:, None], whole)
+def graph(figure: Figure, sides: Sides) -> None:
+    """A function of one variable, over the mesh and a margin, as far as the window reaches."""
+    geometry = sides.domain.geometry
+    x, (low, high) = geometry.points[:, 0], window(geometry)[:, 0]
+    ends = np.clip(x[[0, -1]] + 0.15 * geometry.diameter * np.array([-1, 1]), low, high)
+    whole = x[geometry.cells]
+    shown = np.clip(whole, *ends)
+    cells = np.flatnonzero(shown[:, 0] < shown[:, 1])
+    along = (shown - whole[:, :1])[cells] / np.diff(whole[cells])
+    fractions = (shown[cells] - ends[0]) / np.ptp(ends)
+    section(figure, sides, ends[:, None], Crossing(cells, fractions, np.dstack([1 - along, along])))
 
 
-def section(
-    figure: Figure, geometry: Geometry, values: np.ndarray, ends: np.ndarray, crossing: Crossing
-) -> None:
+def section(figure: Figure, sides: Sides, ends: np.ndarray, crossing: Crossing) -> None:
     """A function along the segment between two points."""
+    geometry = sides.domain.geometry
     vertices, inside = geometry.cells[crossing.cells], geometry.in_omega[crossing.cells]
-    parts = np.dstack([crossing.ends, np.einsum("pev,pv->pe", crossing.weights, values[vertices])])
+    heights = np.einsum("pev,pv->pe", crossing.weights, sides.at_corners(crossing.cells))
+    parts, walls = np.dstack([crossing.ends, heights]), _walls(sides, crossing)
 
     # The gaps before, between and after the parts lie beyond the mesh.
     gaps = np.column_stack([np.r_[0, crossing.ends[:, 1]], np.r_[crossing.ends[:, 0], 1]])
     nearest = np.take_along_axis(vertices, crossing.weights.argmax(axis=2), axis=1)
     rim = np.r_[nearest[0, 0], nearest[:, 1]]
-    drawn = (gaps[:, 1] - gaps[:, 0] > 1e-9) & continues(geometry, values)[rim]
-    beyond = np.dstack([gaps, np.column_stack([values[rim]] * 2)])[drawn]
+    drawn = (gaps[:, 1] - gaps[:, 0] > 1e-9) & continues(sides)[rim]
+    beyond = np.dstack([gaps, np.column_stack([sides.outside[rim]] * 2)])[drawn]
 
     (varying,) = np.nonzero(ends[0] != ends[1])
     if len(varying) == 1:
@@ -45,14 +55,33 @@ def section(
     else:
         label = f"distance from ({', '.join(f'{x:g}' for x in ends[0])})"
         first, last = 0, np.linalg.norm(ends[1] - ends[0])
-    for pieces in (parts, beyond):
+    for pieces in (parts, beyond, walls):
         pieces[:, :, 0] = first + pieces[:, :, 0] * (last - first)
 
     axes = figure.subplots(subplot_kw={"xlabel": label, "ylabel": "u"})
     outside = np.concatenate([parts[~inside], beyond])
     _segments(axes, parts[inside], color=OMEGA_COLOUR, label="in Ω", zorder=3)
-    _segments(axes, outside, color=EXTERIOR_COLOUR, label="exterior data", linewidth=2.5)
+    label = "collar" if sides.boundary == "neumann" else "exterior data"
+    _segments(axes, outside, color=EXTERIOR_COLOUR, label=label, linewidth=2.5)
+    _segments(axes, walls, color=WALL_COLOUR, label="wall")
     axes.legend(frameon=False)
+
+
+def _walls(sides: Sides, crossing: Crossing) -> np.ndarray:
+    """Vertical segments from inside to outside where the line meets ∂Ω, shape (n, 2, 2)."""
+    geometry, walls = sides.domain.geometry, []
+    vertices = geometry.cells[crossing.cells]
+    counts = crossing.weights > 1e-9  # which of its cell's corners each end lies between
+    on_rim = ~(counts & geometry.is_interior[vertices][:, None]).any(axis=2)
+    on_rim &= geometry.in_omega[crossing.cells, None] & (sides.boundary == "jump")
+    for part, end in np.argwhere(on_rim):
+        face = vertices[part, counts[part, end]]
+        # An edge between two vertices of ∂Ω may yet run through Ω.
+        if (np.isin(geometry.omega_boundary.facets, face).sum(axis=1) == len(face)).any():
+            place, weights = crossing.ends[part, end], crossing.weights[part, end]
+            both = sides.inside, sides.outside
+            walls.append([(place, weights @ side[vertices[part]]) for side in both])
+    return np.reshape(walls, (-1, 2, 2))
 
 
 def mesh(figure: Figure, geometry: Geometry) -> None:

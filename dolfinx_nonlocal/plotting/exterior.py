@@ -1,19 +1,30 @@
-"""The exterior data where no collar carries them."""
+"""How much of the exterior is drawn, and its data where no collar carries them."""
 
 import numpy as np
 
 from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.io.sides import Sides
 
-OMEGA_COLOUR, EXTERIOR_COLOUR = "#1f66a8", "#a0a0a0"
+OMEGA_COLOUR, EXTERIOR_COLOUR, WALL_COLOUR = "#1f66a8", "#a0a0a0", "#d9622b"
 
 
-def continues(geometry: Geometry, values: np.ndarray) -> np.ndarray:
+def window(geometry: Geometry) -> np.ndarray:
+    """The box that pictures of u stay in, shape (2, 3): Ω's, plus half its longest side."""
+    points = geometry.points[geometry.touches_omega]
+    margin = np.ptp(points, axis=0).max() / 2 * (1 + 1e-9)
+    return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
+
+def continues(sides: Sides) -> np.ndarray:
     """Whether each vertex borders a piece of the complement that is drawn as a constant.
 
     That is a piece which touches Ω, and on whose boundary the function is constant. Beyond a
     collar the data may vary, so nothing is drawn there.
     """
+    geometry, values = sides.domain.geometry, sides.outside
     drawn = np.zeros(len(values), bool)
+    if sides.boundary == "neumann":  # the mesh is the whole body
+        return drawn
     for piece in np.unique(geometry.pieces):
         rim = geometry.boundary.facets[geometry.pieces == piece]
         constant = np.ptp(values[rim]) <= 1e-9 * np.abs(values).max()
@@ -21,12 +32,13 @@ def continues(geometry: Geometry, values: np.ndarray) -> np.ndarray:
     return drawn
 
 
-def apron(geometry: Geometry, values: np.ndarray) -> np.ndarray:
+def apron(sides: Sides) -> np.ndarray:
     """In 2D, flat triangles that fill those pieces near the mesh: (x, y, u) at their corners."""
     import shapely
 
+    geometry, values = sides.domain.geometry, sides.outside
     xy, facets = geometry.points[:, :2], geometry.boundary.facets
-    drawn = continues(geometry, values)
+    drawn = continues(sides)
     meshed = shapely.build_area(shapely.multilinestrings(xy[facets]))
     frame = meshed.convex_hull.buffer(0.07 * geometry.diameter, join_style="mitre")
     vertex_at = {tuple(xy[vertex]): vertex for vertex in np.unique(facets)}

@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-import dolfinx
 import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import as_points, cross
+from dolfinx_nonlocal.io.sides import Source, sides_of
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
@@ -41,8 +41,8 @@ class Elsewhere:
 
 
 def plot(
-    u: dolfinx.fem.Function,
-    domain: Domain,
+    u: Source,
+    domain: Domain | None = None,
     *,
     path: PathLike | None = None,
     title: str = "",
@@ -51,11 +51,12 @@ def plot(
     """Draw `u`: a line in 1D, a surface in 2D, three slices in 3D.
 
     Exterior data are grey in 1D and 2D. Where Ω has no collar, they are the constant that `u`
-    has on the boundary. A jump at ∂Ω shows as a wall, one cell thick.
+    has on the boundary. A wide collar is cut off at half of Ω's size. A problem or a result with
+    `boundary="jump"` shows a vertical wall; its function alone holds only the side within Ω.
 
     Args:
-        u: A P1 function.
-        domain: Its domain.
+        u: A problem, a result, or a P1 function.
+        domain: The function's domain. Problems and results have their own.
         path: A file to save the picture in: PNG, or in 1D also PDF or SVG.
         title: A heading.
         warp: In 2D, the factor on heights; the axis still shows true values. The default is 1,
@@ -65,15 +66,15 @@ def plot(
         On rank 0, a Matplotlib `Figure` in 1D and a PyVista `Plotter` otherwise. On other ranks,
         an object that ignores every call, so that `.show()` needs no test of the rank.
     """
-    check_domain(domain)
-    geometry, values = domain.geometry, domain.numbering.gather(u)
+    sides = sides_of(u, domain)
+    domain = sides.domain
     if warp is not None:
         warp = real_in("warp", warp, 0)
     if domain.dim == 1:
-        return _chart(domain.comm, path, title, "graph", geometry, values)
+        return _chart(domain.comm, path, title, "graph", sides)
     if domain.dim == 2:
-        return _scene(domain.comm, path, title, "surface", geometry, values, warp)
-    return _scene(domain.comm, path, title, "slices", geometry, values)
+        return _scene(domain.comm, path, title, "surface", sides, warp)
+    return _scene(domain.comm, path, title, "slices", sides)
 
 
 def plot_mesh(domain: Domain, *, path: PathLike | None = None, title: str = "") -> Any:
@@ -84,29 +85,35 @@ def plot_mesh(domain: Domain, *, path: PathLike | None = None, title: str = "") 
 
 
 def plot_slice(
-    u: dolfinx.fem.Function,
-    domain: Domain,
-    start: npt.ArrayLike,
-    end: npt.ArrayLike,
+    u: Source,
+    domain: Domain | npt.ArrayLike | None = None,
+    start: npt.ArrayLike | None = None,
+    end: npt.ArrayLike | None = None,
     *,
     path: PathLike | None = None,
     title: str = "",
 ) -> Any:
     """Draw `u` along the segment from `start` to `end`, exactly, cell by cell.
 
+    Call it as `plot_slice(problem, start, end)`, or as `plot_slice(u, domain, start, end)`.
     The abscissa is the coordinate that varies if only one does, else the distance from `start`.
     Otherwise as `plot` in 1D.
     """
-    check_domain(domain)
-    geometry, values = domain.geometry, domain.numbering.gather(u)
+    if not isinstance(domain, Domain | None) and (start is None or end is None):
+        # The domain is left out, so the points have come one place early.
+        domain, start, end = None, domain, start if end is None else end
+    if start is None or end is None:
+        raise TypeError("plot_slice takes (problem, start, end), or (u, domain, start, end).")
+    sides = sides_of(u, cast(Domain | None, domain))
+    domain = sides.domain
     with raising_together(domain.comm):
         ends = np.vstack([as_points(start, domain.dim, "start"), as_points(end, domain.dim, "end")])
         if len(ends) != 2 or (ends[0] == ends[1]).all():
             raise ValueError("start and end must be two different points.")
-        crossing = cross(geometry, *ends)
+        crossing = cross(domain.geometry, *ends)
         if not crossing.cells.size:
             raise ValueError(f"The segment from {ends[0]} to {ends[1]} misses the mesh.")
-    return _chart(domain.comm, path, title, "section", geometry, values, ends, crossing)
+    return _chart(domain.comm, path, title, "section", sides, ends, crossing)
 
 
 def plot_history(

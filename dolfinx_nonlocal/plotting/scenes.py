@@ -4,7 +4,8 @@ import numpy as np
 import pyvista
 
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.plotting.exterior import apron
+from dolfinx_nonlocal.io.sides import Sides
+from dolfinx_nonlocal.plotting.exterior import WALL_COLOUR, apron, window
 
 _GREY, _BLUE = "#c4c9d2", "#a9cdee"
 _CELL_TYPES = {2: "LINE", 3: "TRIANGLE", 4: "TETRA"}
@@ -20,30 +21,44 @@ _COLOUR_BAR = {
 }
 
 
-def surface(
-    plotter: pyvista.Plotter, geometry: Geometry, values: np.ndarray, warp: float | None
-) -> None:
+def surface(plotter: pyvista.Plotter, sides: Sides, warp: float | None) -> None:
     """The graph of a function of two variables."""
-    size, rise = np.ptp(geometry.points, axis=0).max(), np.ptp(values)
+    geometry, xy = sides.domain.geometry, sides.domain.geometry.points[:, :2]
+    box = window(geometry)[:, :2]
+    shown = ((box[0] <= xy) & (xy <= box[1])).all(axis=1)
     if warp is None:
-        readable = rise <= 1e-12 * np.abs(values).max() or 0.1 <= rise / size <= 1
+        heights = np.r_[sides.inside[shown], sides.outside[shown]]
+        size, rise = np.ptp(xy[shown], axis=0).max(), np.ptp(heights)
+        readable = rise <= 1e-12 * np.abs(heights).max() or 0.1 <= rise / size <= 1
         warp = 1.0 if readable else 0.4 * size / rise
-    points, origin, scale = _placed(np.column_stack([geometry.points[:, :2], values]), warp)
+    lifted = np.array([np.column_stack([xy, side]) for side in (sides.inside, sides.outside)])
+    _, origin, scale = _placed(lifted[0, shown], warp)
+    inner, outer = (lifted - origin) * scale
 
-    omega = _grid(points, geometry.cells[geometry.in_omega], values)
+    omega = _grid(inner, geometry.cells[geometry.in_omega], sides.inside)
     plotter.add_mesh(omega, scalars="u", cmap="viridis", ambient=0.25, scalar_bar_args=_COLOUR_BAR)
-    flat = (apron(geometry, values) - origin) * scale
-    outside = np.concatenate([points[geometry.cells[~geometry.in_omega]], flat]).reshape(-1, 3)
-    if len(outside):
-        exterior = _grid(outside, np.arange(len(outside)).reshape(-1, 3))
+    flat = (apron(sides) - origin) * scale
+    if len(outside := np.concatenate([outer[geometry.cells[~geometry.in_omega]], flat])):
+        exterior = _cropped(_triangles(outside), (box - origin[:2]) * scale[:2])
         plotter.add_mesh(exterior, color=_GREY, ambient=0.25, name="exterior")
-    plotter.add_mesh(_grid(points, geometry.omega_boundary.facets), color="black", line_width=2)
+    rim = geometry.omega_boundary.facets
+    plotter.add_mesh(_grid(inner, rim), color="black", line_width=2)
+    if sides.boundary == "jump":
+        quads = np.concatenate([inner[rim], outer[rim]], axis=1)
+        wall = _triangles(quads[:, [[0, 1, 3], [0, 3, 2]]])
+        plotter.add_mesh(wall, color=WALL_COLOUR, ambient=0.35, name="wall")
+        plotter.add_mesh(_grid(outer, rim), color="black", line_width=1)
     _frame(plotter, origin, scale, "xyu")
 
 
-def slices(plotter: pyvista.Plotter, geometry: Geometry, values: np.ndarray) -> None:
-    """A function of three variables on three planes through Ω; translucent on the collar."""
-    points, origin, scale = _placed(geometry.points)
+def slices(plotter: pyvista.Plotter, sides: Sides) -> None:
+    """A function of three variables on three planes through Ω; translucent on the collar.
+
+    Where it may jump, a band along ∂Ω has the colour of the value from outside.
+    """
+    geometry = sides.domain.geometry
+    _, origin, scale = _placed(geometry.points[geometry.touches_omega])
+    points, box = (geometry.points - origin) * scale, (window(geometry) - origin) * scale
     corners = points[geometry.cells[geometry.in_omega]]
     middle = (corners.min(axis=(0, 1)) + corners.max(axis=(0, 1))) / 2
     # Through a cell's midpoint, since the middle of the box may lie between two pieces of Ω.
@@ -51,19 +66,21 @@ def slices(plotter: pyvista.Plotter, geometry: Geometry, values: np.ndarray) -> 
     centre = midpoints[np.linalg.norm(midpoints - middle, axis=1).argmin()]
     if ((corners.min(axis=1) < middle) & (middle < corners.max(axis=1))).any(axis=0).all():
         centre = middle
-    planes = dict(zip("xyz", centre))
-    cuts = [
-        (_grid(points, geometry.cells[cells], values).slice_orthogonal(**planes).combine(), opacity)
-        for cells, opacity in ((geometry.in_omega, 1), (~geometry.in_omega, 0.25))
-        if cells.any()
-    ]
-    shown = np.concatenate([cut["u"] for cut, _ in cuts if cut.n_cells])
+    parts: dict[str, tuple] = {"omega": (geometry.cells[geometry.in_omega], sides.inside, {})}
+    if not geometry.in_omega.all():
+        parts["exterior"] = geometry.cells[~geometry.in_omega], sides.outside, {"opacity": 0.25}
+    if sides.boundary == "jump":
+        parts["wall"] = geometry.omega_boundary.facets, sides.outside, {"line_width": 9}
+    cuts = {}
+    for name, (cells, values, _) in parts.items():
+        cut = _grid(points, cells, values).slice_orthogonal(**dict(zip("xyz", centre))).combine()
+        if cut.n_cells and (cut := _cropped(cut, box)).n_cells:
+            cuts[name] = cut
+    shown = np.concatenate([cut["u"] for cut in cuts.values()])
     style = {"cmap": "viridis", "clim": (shown.min(), shown.max()), "ambient": 0.4}
-    for cut, opacity in cuts:
-        if cut.n_cells:
-            plotter.add_mesh(
-                cut, scalars="u", opacity=opacity, scalar_bar_args=_COLOUR_BAR, **style
-            )
+    for name, cut in cuts.items():
+        own = parts[name][2]
+        plotter.add_mesh(cut, scalars="u", name=name, scalar_bar_args=_COLOUR_BAR, **style, **own)
     plotter.add_mesh(_grid(points, geometry.omega_boundary.facets), color=_GREY, opacity=0.1)
     _frame(plotter, origin, scale, "xyz")
 
@@ -104,6 +121,22 @@ def _grid(
     grid = pyvista.UnstructuredGrid({cell_type: renumbered.reshape(cells.shape)}, points[used])
     if values is not None:
         grid["u"] = values[used]
+    return grid
+
+
+def _triangles(corners: np.ndarray) -> pyvista.UnstructuredGrid:
+    """From coordinates of shape (..., 3, 3)."""
+    return _grid(corners.reshape(-1, 3), np.arange(corners.size // 3).reshape(-1, 3))
+
+
+def _cropped(grid: pyvista.DataSet, box: np.ndarray) -> pyvista.DataSet:
+    """The part within a box of shape (2, axes): its lower and upper corner."""
+    for axis, (low, high) in enumerate(box.T):
+        unit = np.eye(3)[axis]
+        if grid.n_cells and grid.bounds[2 * axis] < low:
+            grid = grid.clip(-unit, origin=low * unit)
+        if grid.n_cells and grid.bounds[2 * axis + 1] > high:
+            grid = grid.clip(unit, origin=high * unit)
     return grid
 
 

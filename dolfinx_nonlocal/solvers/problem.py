@@ -39,6 +39,7 @@ _FIXED_ARGUMENTS = {
     "domain", "F", "bounds", "boundary", "dirichlet", "assembly_tol", "storage", "preconditioner",
     "petsc_options", "petsc_options_prefix",
 }  # fmt: skip
+_DEFAULT_TOL = float("1e-5")  # an object of its own, which tells it from a 1e-5 that a user passes
 
 
 class NonlocalProblem(OnSpace):
@@ -80,7 +81,7 @@ class NonlocalProblem(OnSpace):
         bounds: tuple[Any, Any] | None = None,
         boundary: str = "fixed",
         dirichlet: npt.ArrayLike | Marker | None = None,
-        assembly_tol: float = 1e-5,
+        assembly_tol: float = _DEFAULT_TOL,
         storage: str = "auto",
         preconditioner: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
@@ -97,7 +98,7 @@ class NonlocalProblem(OnSpace):
             raise ValueError("F needs u: pass the function that F is written in.")
         if u is not None:
             domain.numbering.check_function(u)
-        self.f, self.g = f, g
+        self.f, self.g, self._tol_is_given = f, g, assembly_tol is not _DEFAULT_TOL
         self._u = dolfinx.fem.Function(domain.V, name="u") if u is None else u
         self.history: list[Step] = []
         self._bounds, self._F = check_bounds(bounds, preconditioner), F
@@ -109,6 +110,12 @@ class NonlocalProblem(OnSpace):
         preconditioner, bounded = self.requested_preconditioner, bool(self._bounds)
         self._newton = Newton(equation, preconditioner, self.options, bounded=bounded)
         self._assembler, self.equation = assembler, equation
+
+    def suggest_assembly_tol(self, tol: float) -> None:
+        """Internal: set the problem up anew with this tolerance, unless the user has given one."""
+        if not self._tol_is_given and tol != self.assembly_tol:
+            self._assembler_for = functools.partial(self._assembler_for, tol=tol)
+            self._set_up(self._assembler_for(self.operator))
 
     @property
     def operator(self) -> Operator:
