@@ -10,6 +10,7 @@ from dolfinx_nonlocal.assembly.form import NonlocalForm
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.operators import (
     FractionalLaplacian,
+    IntegralOperator,
     MeanCurvature,
     NonlocalDiffusion,
     PLaplacian,
@@ -31,6 +32,7 @@ __all__ = [
     "FractionalLaplacian",
     "GradientFlow",
     "IncompatibleDataError",
+    "IntegralOperator",
     "MeanCurvature",
     "NonlocalDiffusion",
     "NonlocalForm",

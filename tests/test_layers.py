@@ -8,8 +8,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "dolfinx_nonlocal"
 LAYERS = [
     *(["support", "calibration"], ["simd"], ["operators"], ["quadrature"], ["kernels"]),
-    *(["domain"], ["space", "data", "meshes"], ["tree"], ["far_field"], ["linalg"], ["assembly"]),
-    *(["solvers"], ["analysis", "exact"], ["plotting", "io"]),
+    *(["domain"], ["space", "data", "meshes"], ["tree"], ["far_field"], ["linalg"]),
+    *(["integral"], ["assembly"], ["solvers"], ["analysis", "exact"], ["plotting", "io"]),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})

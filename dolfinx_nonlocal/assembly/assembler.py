@@ -76,6 +76,9 @@ class Assembler:
         reach: How far outside Ω data matter.
     """
 
+    is_compact = False
+    is_symmetric = True
+
     def __init__(
         self,
         operator: Operator,

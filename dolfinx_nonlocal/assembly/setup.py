@@ -3,9 +3,11 @@
 import numpy.typing as npt
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.integral import IntegralAssembler
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.numbering import Marker
-from dolfinx_nonlocal.operators.base import Operator
+from dolfinx_nonlocal.integral.space import OmegaSpace
+from dolfinx_nonlocal.operators import IntegralOperator, Operator
 from dolfinx_nonlocal.space.space import Space
 
 
@@ -22,4 +24,7 @@ def make_assembler(
     """The arguments are those of `NonlocalForm` and of `Assembler`."""
     if not isinstance(operator, Operator):
         raise TypeError(f"operator must be one such as MeanCurvature(s), not {operator!r}.")
+    if isinstance(operator, IntegralOperator):
+        space = OmegaSpace(domain, boundary, dirichlet)
+        return IntegralAssembler(operator, space, tol, storage, needs_entries)
     return Assembler(operator, Space(domain, boundary, dirichlet), tol, storage, needs_entries)

@@ -1,0 +1,28 @@
+"""From `assembly_tol` to the rules and skeletons of an `IntegralOperator`. Tuples go by dimension.
+
+`python benchmarks/covariance.py --accuracy` compares the matrices with those for a far smaller
+tolerance. The constants are chosen so that the errors stay below the tolerance.
+"""
+
+BATCH = 2**14  # points in one call of the kernel; its temporary arrays then stay in the cache
+PAIRS_AT_ONCE = 2**16  # of cells
+
+# A *ladder* is a sequence of ever better rules, its *rungs*. A pair of cells climbs until two rungs
+# differ by less than this multiple of the tolerance. It keeps the better one, which errs far less.
+# In one dimension accuracy is cheap, and equations of the first kind need it.
+ALLOWANCE = (0.01, 10, 10)
+LEAST_ALLOWANCE = 2e-14  # rounding
+FASTEST_GAIN = 0.01  # from rung to rung; a smaller ratio of differences is taken for an accident
+DEGREES = ((3, 5, 9, 13, 19, 25, 31), (2, 4, 6, 8, 11, 15, 20), (2, 3, 5, 6, 8, 10))
+# The ladder in the distance t from the diagonal: the number of panels, and the points on each.
+RADIAL_RULES = (
+    (1, 2), (1, 3), (1, 4), (1, 6), (2, 6), (3, 7), (5, 8), (8, 9), (12, 11), (17, 14), (22, 18),
+)  # fmt: skip
+PANEL_RATIO = 0.3
+TOUCHING_SHARE = 0.1  # of a cell's pair with itself: the least size that its neighbours count with
+# Faces are bisected when their ladder ends. A jump would go on for ever, so the parts are limited
+# to this many, plus this share of the pairs.
+SPARE_PARTS, PARTS_PER_PAIR = 2000, 0.1
+MOST_GENERATIONS = 40
+
+SAMPLES = 2**14  # of pairs of points, which tell the kernel's symmetry and its mean size

@@ -1,0 +1,1 @@
+"""Internal: the Galerkin matrix of an `IntegralOperator`, by NumPy on large batches."""
