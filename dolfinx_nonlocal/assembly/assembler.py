@@ -40,11 +40,13 @@ class Relaxation:
             frozen matrix. One number for each cell holds for the pairs near that cell.
         wall_share: The same for the pairs across a jump, if it is larger.
         softening: The rise over which a kink in Φ is rounded.
+        wall_width: The share of a cell over which a jump is spread if it is lower than that.
     """
 
     secant_share: float | np.ndarray = 0.0
     wall_share: float | np.ndarray = 0.0
     softening: float = 0.0
+    wall_width: float = 0.0
 
     @property
     def far_share(self) -> float:
@@ -142,6 +144,8 @@ class Assembler:
             states = plan.forest.states(values, exterior, *shares)
             settings = self._settings(plan, integrand, values, exterior)
             settings.wants_matrix = matrix is not None
+            wall_width = relaxation.wall_width or LEAST_SCALE * self.tol
+            settings.least_scale = wall_width / plan.accuracy.saturation
         sink = matrix or Storage(space.unknowns)
         sink.begin()
 
@@ -201,7 +205,7 @@ class Assembler:
         settings.parameters[:] = integrand.parameter_addresses()
         parts = values, exterior.heights, np.nan_to_num(exterior.facet_values)
         settings.wants_residual = not traits.linear or any(part.any() for part in parts)
-        settings.jumps, settings.least_scale = self.space.jumps, LEAST_SCALE * self.tol
+        settings.jumps = self.space.jumps
         for name, rule, is_needed in (
             ("deals_rule", integrate_deals, True),
             ("ridge_rule", integrate_ridge, not traits.linear),

@@ -4,9 +4,9 @@ That benchmark compares each operator at the default tolerance with a far smalle
 are chosen so that its errors come out between a tenth of the tolerance and the tolerance itself.
 Tuples go by dimension.
 
-A rule is given log(ALLOWANCE/tolerance) digits: its worst-case bound may be the tolerance over its
-ALLOWANCE. So a small allowance gives fewer digits, and suits rules whose true errors lie far below
-their bound, or cancel between many pairs.
+Theory says that a rule errs like exp(−digits), with digits that grow with its degree. Its measured
+share in the relative error of a whole residual or matrix is about FACTOR·exp(−digits), and so it
+gets log(FACTOR/tolerance) digits. A factor is small where errors cancel between many pairs.
 """
 
 DEFAULT_TOL = 1e-5
@@ -17,14 +17,14 @@ TIGHTENING = (1000, 1, 1)
 # square of the graph's height over its width, by up to this factor.
 MOST_SATURATION = 1e4
 
-APART_ALLOWANCE = (0.03, 0.03, 0.003)  # a leaf against an element
+APART_FACTOR = (0.03, 0.03, 0.003)  # a leaf against an element
 # The same for an operator of low order, times that order. Its kernel decays too slowly to make up
 # for the two degrees that the basis functions take from a rule.
-SLOW_DECAY_ALLOWANCE = 8e-3
-CLOSE_ALLOWANCE = (0.2, 0.2, 0.02)  # one pair that does not touch
-TOUCHING_ALLOWANCE = (8, 8, 1)  # these few pairs hold the largest entries
-RIDGE_ALLOWANCE = 0.1  # across a ridge
-JUMP_ALLOWANCE = (1, 1, 0.1)  # in σ and t, for a pair across a jump
+SLOW_DECAY_FACTOR = 8e-3
+CLOSE_FACTOR = (0.2, 0.2, 0.02)  # one pair that does not touch
+TOUCHING_FACTOR = (8, 8, 1)  # these few pairs hold the largest entries
+RIDGE_FACTOR = 0.1  # across a ridge
+JUMP_FACTOR = (2, 2, 0.3)  # in σ and t, for a pair across a jump
 LEAST_SCALE = 1e-3  # times the tolerance: the share of a cell over which a tiny jump is spread
 MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in the hundreds
 
@@ -40,7 +40,7 @@ KINK_ROUNDING = (
     0.3  # times √tolerance: the share of a cell's rise over which product rules round it
 )
 
-SKELETON_ALLOWANCE = 0.02  # the rule on each cell of a far cluster
+SKELETON_FACTOR = 0.02  # the rule on each cell of a far cluster
 HIGHEST_SKELETON_DEGREE = (15, 10, 5)
 SKELETON_CELLS = (32, 32, 256)  # the most in a cluster of tier 0; smaller ones hardly compress
 SKELETON_WIDTH = 2.0  # of the Gaussian that picks a skeleton, over the cluster's radius

@@ -23,7 +23,7 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, layout, routine
 _MOST_FEET = 2 * 2 * 16 * 12  # parts of a triangle, signs of J, and points across and along
 _MOST_SCALES = 4096
 _LEAST_CLEARANCE = 1.3  # of a panel from a ridge
-_UNSURE_JUMP = 1e-3  # over the pair's diameter: by so much a jump may differ from the planned one
+_UNSURE_JUMP = 2e-3  # over the pair's diameter: a lower planned jump may have become 0 since
 
 JUMP_RULE = layout(
     # The points σ, by their barycentric coordinates in the first element.
@@ -103,9 +103,9 @@ def set_feet(rule: Record, pair: Record, rules: np.ndarray, settings: Record) ->
     measure_face(face)
 
     degree, middle = settings.least_foot_degree, (face.low + face.high) / 2
-    if face.high - face.low > 1e-12 * abs(middle):
+    height = min(max(-face.low, face.high) / _lifted_diameter(pair, middle), 1.0)
+    if face.high - face.low > 1e-12 * abs(middle) and height > 0.1 * settings.least_scale:
         # The kink is in the wall's part of the flux, which is small for a low wall.
-        height = min(max(-face.low, face.high) / _lifted_diameter(pair, middle), 1.0)
         digits = settings.jump_digits + _decay(pair, settings) * math.log(height)
         graded = min(max(int(digits) + 2, 5), 31)
         plain = degree_for(2 * abs(middle) / (face.high - face.low), digits)
@@ -160,18 +160,19 @@ def set_scales(
     """The rule in t for this planned jump: panels that shrink toward 0, and one point below them.
 
     Once t is far below J over the diameter, the integrand is a power of t, for which that point is
-    exact. The panels end at `least_scale` in any case. A smaller jump is thereby spread over a thin
-    layer, which keeps the Jacobian finite at J = 0.
+    exact. For a jump near 0 the panels end at `least_scale`. A still lower jump is thereby spread
+    over a thin layer, which keeps the Jacobian finite at J = 0.
     """
     decay, digits = _decay(pair, settings), settings.jump_digits
     diameter = _lifted_diameter(pair, jump)
     reach = min(settings.horizon / diameter, 1.0)  # larger scales hold next to nothing
-    bend = min(abs(jump) / diameter - _UNSURE_JUMP, reach)
+    bend = min(abs(jump) / diameter, reach) if abs(jump) > _UNSURE_JUMP * diameter else 0.0
     last = max(bend * math.exp(-digits / (1 + decay)), reach * math.exp(-digits / decay))
-    last = max(last, settings.least_scale)
+    least = settings.least_scale if bend == 0 else 0.0
+    last = max(last, least)
     rule.scale_count, high = 0, 1.0
     while high > last and rule.scale_count < _MOST_SCALES - 17:
-        low = max(high / JUMP_PANEL, settings.least_scale)
+        low = max(high / JUMP_PANEL, least)
         for i in range(pair.first_size if settings.horizon < math.inf else 0):
             for j in range(pair.first_size, pair.size):  # a kink, where two corners come in reach
                 distance = _corner_distance(pair, i, j)
@@ -187,6 +188,8 @@ def set_scales(
             t = low + (high - low) * gauss.points[1, g]
             _add_scale(rule, t, (high - low) * gauss.weights[g], settings.touching_digits + lost)
         high = low
-    t = high * decay / (decay + 1)
+    # A facet's profile has a second power, whose exponent is larger by this. The point suits both.
+    gap = max(1 - settings.jump_exponent, 1e-3)
+    t = high * (decay / (decay + gap)) ** (1 / gap)
     weight = high / decay * (t / high) ** (1 - decay)
     _add_scale(rule, t, weight, settings.touching_digits + decay * math.log(high))

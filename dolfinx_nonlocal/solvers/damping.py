@@ -13,14 +13,25 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import Relaxation
-from dolfinx_nonlocal.calibration.iteration import FIRST_SHARE, FIRST_SOFTENING, SOFTENING_STAGE
+from dolfinx_nonlocal.calibration.iteration import (
+    FIRST_SHARE,
+    FIRST_SOFTENING,
+    SOFTENING_STAGE,
+    WALL_WIDTH,
+)
 from dolfinx_nonlocal.solvers.equation import Equation, largest
+from dolfinx_nonlocal.solvers.walls import Walls
 from dolfinx_nonlocal.space import slopes
 
 
 def final_softening(equation: Equation) -> float:
     """As a share of the range of u. It moves the solution by less than quadrature does."""
     return equation.assembler.tol / 10
+
+
+def wall_width(equation: Equation) -> float:
+    """As a share of a cell. Lower jumps would cost many steps, and change nothing that matters."""
+    return 0.0 if equation.traits.linear else WALL_WIDTH * equation.assembler.tol
 
 
 class Damping:
@@ -37,7 +48,12 @@ class Damping:
         self._final = final_softening(equation)
         self._softening = max(FIRST_SOFTENING, self._final) if singular else self._final
         self._scale = equation.height_range(x) if equation.traits.kinked else 0.0
-        self.relaxation = Relaxation(FIRST_SHARE * from_afar, 0.0, self._softening * self._scale)
+        width = wall_width(equation)
+        self._walls = Walls(equation.space, equation.traits, width) if degree is None else None
+        wall_share = float(from_afar and equation.space.jumps)
+        self.relaxation = Relaxation(
+            FIRST_SHARE * from_afar, wall_share, self._softening * self._scale, width
+        )
         self._accepted = self.relaxation  # with which the step at hand was computed
 
     @property
@@ -48,8 +64,12 @@ class Damping:
     def aim(self, x: PETSc.Vec, direction: PETSc.Vec, length: float) -> None:
         """Prepare for a trial with this step length, as if it will be accepted."""
         degree, used = self._equation.traits.degree, self._accepted.secant_share
+        wall_share = self._accepted.wall_share
         if degree is None:
-            share = self._shares_on_steep_cells(x, direction, length)
+            heights, step = self._equation.heights(x), self._equation.space.values(direction)
+            share = self._shares_on_steep_cells(heights, step, length)
+            if self._walls and self._equation.space.jumps:
+                wall_share = self._walls.shares(heights, step, length, np.maximum(wall_share, used))
         elif degree >= 2:
             return
         elif length < 1:
@@ -58,15 +78,17 @@ class Damping:
             share = used * np.minimum(0.4, 10 * used) / length
         share = np.where(share >= 1e-5, np.minimum(share, 1), 0)
         self.relaxation = dataclasses.replace(
-            self.relaxation, secant_share=share if share.ndim else float(share)
+            self.relaxation,
+            secant_share=share if share.ndim else float(share),
+            wall_share=wall_share,
         )
 
     def _shares_on_steep_cells(
-        self, x: PETSc.Vec, direction: PETSc.Vec, length: float
+        self, heights: np.ndarray, step: np.ndarray, length: float
     ) -> np.ndarray:
         """For each cell: the stiffness at which a step like this would not overturn it."""
         space, used = self._equation.space, self._accepted.secant_share
-        squares, turn = slopes.turning(space, self._equation.heights(x), space.values(direction))
+        squares, turn = slopes.turning(space, heights, step)
         faded = used * np.minimum(0.1, 10 * used) / length
         needed = (2 * used + 0.2 / squares) * turn * (squares > 2)
         return slopes.widened(space, np.maximum(needed, faded))

@@ -1,5 +1,6 @@
 """The semi-implicit gradient flow of the energy."""
 
+import dataclasses
 import logging
 from collections.abc import Iterator
 
@@ -14,7 +15,7 @@ from dolfinx_nonlocal.linalg.sparse import SparseLevel
 from dolfinx_nonlocal.linalg.storage import Level
 from dolfinx_nonlocal.operators import FractionalLaplacian
 from dolfinx_nonlocal.solvers.bounds import Bounds
-from dolfinx_nonlocal.solvers.damping import final_softening
+from dolfinx_nonlocal.solvers.damping import final_softening, wall_width
 from dolfinx_nonlocal.solvers.existence import WitnessSearch
 from dolfinx_nonlocal.solvers.history import ConvergenceError, Step
 from dolfinx_nonlocal.solvers.local_term import restricted_matrix
@@ -117,11 +118,14 @@ class GradientFlow:
         problem, equation = self.problem, self.problem.equation
         self.history = []
         problem.read_data()
-        x, relaxation = equation.unknowns_of(self.u), Relaxation(secant_share=1.0)
+        x, relaxation = (
+            equation.unknowns_of(self.u),
+            Relaxation(1.0, wall_width=wall_width(equation)),
+        )
         if equation.traits.kinked:
             x = x if equation.height_range(x) else starting_point(equation, self.u, bounded=False)
             softening = final_softening(equation) * equation.height_range(x)
-            relaxation = Relaxation(secant_share=1.0, softening=softening)
+            relaxation = dataclasses.replace(relaxation, softening=softening)
         watch, search = Progress(equation, x), WitnessSearch(equation, Bounds(None, equation))
         state = equation.evaluate(x, relaxation)
         watch.update(state, state.residual, None)

@@ -27,9 +27,15 @@ def on_cells(space: Space, at_vertices: np.ndarray) -> np.ndarray:
     return at_vertices[space.domain.geometry.cells.T].max(axis=0)
 
 
+def around(space: Space, cell_values: float | np.ndarray) -> np.ndarray:
+    """For each vertex, the largest value on its cells, and at least 0."""
+    geometry = space.domain.geometry
+    return geometry.largest_around(np.broadcast_to(cell_values, len(geometry.cells)))
+
+
 def widened(space: Space, cell_values: np.ndarray) -> np.ndarray:
     """For each cell, the largest value on the cells that it touches, and at least 0."""
-    return on_cells(space, space.domain.geometry.largest_around(cell_values))
+    return on_cells(space, around(space, cell_values))
 
 
 def turning(space: Space, values: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,9 +27,15 @@ class Accuracy:
     steepness: float = 0.0
 
     @property
+    def saturation(self) -> float:
+        """By how much a tall graph's equation magnifies errors in its fluxes."""
+        return min(1 + self.steepness**2, fitted.MOST_SATURATION)
+
+    @property
     def _target(self) -> float:
-        tightening = min(1 + self.steepness**2, fitted.MOST_SATURATION)
-        tightening *= max((self.traits.degree or 2) - 1, 1) ** 2  # a high power varies fast
+        tightening = (
+            self.saturation * max((self.traits.degree or 2) - 1, 1) ** 2
+        )  # a high power varies fast
         return max(self.tol / tightening / self._pick(fitted.TIGHTENING), 1e-13)
 
     @property
@@ -39,8 +45,8 @@ class Accuracy:
     def _pick[T](self, by_dim: tuple[T, ...]) -> T:
         return by_dim[self.dim - 1]
 
-    def _digits(self, allowance: float) -> float:
-        return math.log(allowance / self._target)
+    def _digits(self, factor: float) -> float:
+        return math.log(factor / self._target)
 
     def settings(self) -> Record:
         """A SETTINGS record, in which the addresses and what is wanted are still to be set."""
@@ -56,13 +62,13 @@ class Accuracy:
             settings[name] = getattr(traits, name)
         decay = traits.order or 1
         settings.clearances[:] = np.maximum(
-            clearances(self._digits(self._pick(fitted.APART_ALLOWANCE))),
-            clearances(self._digits(fitted.SLOW_DECAY_ALLOWANCE * decay), lost=2 - decay),
+            clearances(self._digits(self._pick(fitted.APART_FACTOR))),
+            clearances(self._digits(fitted.SLOW_DECAY_FACTOR * decay), lost=2 - decay),
         )
-        settings.close_digits = self._digits(self._pick(fitted.CLOSE_ALLOWANCE))
-        settings.touching_digits = self._digits(self._pick(fitted.TOUCHING_ALLOWANCE))
-        settings.ridge_digits = self._digits(fitted.RIDGE_ALLOWANCE)
-        settings.jump_digits = self._digits(self._pick(fitted.JUMP_ALLOWANCE))
+        settings.close_digits = self._digits(self._pick(fitted.CLOSE_FACTOR))
+        settings.touching_digits = self._digits(self._pick(fitted.TOUCHING_FACTOR))
+        settings.ridge_digits = self._digits(fitted.RIDGE_FACTOR)
+        settings.jump_digits = self._digits(self._pick(fitted.JUMP_FACTOR))
         settings.least_foot_degree = 2 + 3 * traits.needs_points
         settings.most_bisections = fitted.MOST_BISECTIONS
 
@@ -81,7 +87,7 @@ class Accuracy:
     @property
     def skeleton_degree(self) -> int:
         """Of the rule on each cell of a far cluster."""
-        degree = math.ceil(self._digits(fitted.SKELETON_ALLOWANCE) / 2)
+        degree = math.ceil(self._digits(fitted.SKELETON_FACTOR) / 2)
         return max(2, min(degree, self._pick(fitted.HIGHEST_SKELETON_DEGREE)))
 
     @property

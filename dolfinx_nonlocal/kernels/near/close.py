@@ -145,7 +145,7 @@ def integrate_close(
         for lane in range(leaf.count if meeting.close_lanes else 0):
             if not meeting.close_lanes >> lane & 1:
                 continue
-            own, index = leaf.start + lane, np.int64(meeting.element)
+            own, index = leaf.start + lane, int(np.int64(meeting.element))
             cell, other = elements[own], elements[index]
             may_jump = settings.jumps and other.role != OMEGA
             repeats = settings.linear and other.size == cell.size
