@@ -1,0 +1,195 @@
+"""A user's UFL form: checked against the unknowns, compiled and assembled by DOLFINx."""
+
+import warnings
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+from ufl.corealg.traversal import unique_pre_traversal
+
+from dolfinx_nonlocal.domain.domain import Domain
+
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+
+
+class LocalForm:
+    """A compiled form, whose measures may carry different tags."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._parts = [dolfinx.fem.form(part) for part in _split_by_tags(form)]
+
+    def vector(self) -> np.ndarray:
+        """A linear form's values, of which those at this rank's owned dofs are complete."""
+        vector = dolfinx.fem.assemble_vector(self._parts[0])
+        for part in self._parts[1:]:
+            dolfinx.fem.assemble_vector(vector.array, part)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return vector.array
+
+    def matrix(self) -> PETSc.Mat:
+        """A bilinear form's matrix. It lives on the mesh's own communicator, so destroy it."""
+        # Not at import: it loads PETSc's HDF5 for the whole process, and a later h5py binds to it.
+        from dolfinx.fem.petsc import assemble_matrix
+
+        matrices = [assemble_matrix(part) for part in self._parts]
+        for matrix in matrices:
+            matrix.assemble()
+        for matrix in matrices[1:]:
+            matrices[0].axpy(1, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            matrix.destroy()
+        return matrices[0]
+
+
+def derivative_of(F: ufl.Form, u: dolfinx.fem.Function, direction: ufl.Argument) -> ufl.Form | None:
+    """`None` if F does not depend on u."""
+    derivative = ufl.algorithms.expand_derivatives(ufl.derivative(F, u, direction))
+    return None if derivative.empty() else derivative
+
+
+def _split_by_tags(form: ufl.Form) -> list[ufl.Form]:
+    """DOLFINx takes one set of tags for each kind of measure in a form.
+
+    As there, a measure without tags of its own uses the first set of its kind.
+    """
+    known: dict[str, list[int]] = {}
+    first_tags = {}
+    for integral in form.integrals():
+        kind, tags = integral.integral_type(), integral.subdomain_data()
+        if tags is not None and id(tags) not in known.setdefault(kind, []):
+            known[kind].append(id(tags))
+            first_tags.setdefault(kind, tags)
+    parts: dict[int, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        kind, tags = integral.integral_type(), integral.subdomain_data()
+        if tags is None:
+            parts.setdefault(0, []).append(
+                integral.reconstruct(subdomain_data=first_tags.get(kind))
+            )
+        else:
+            parts.setdefault(known[kind].index(id(tags)), []).append(integral)
+    return [ufl.Form(integrals) for integrals in parts.values()]
+
+
+def check_integrals(F: ufl.Form, domain: Domain, is_tested: np.ndarray) -> None:
+    """Refuse an integral that DOLFINx would get wrong, and warn of one that has no effect.
+
+    Args:
+        F: A form whose first argument is a P1 test function.
+        domain: The mesh and Ω.
+        is_tested: Where each component of the test function gives an equation, shape
+            (components, vertices).
+    """
+    if any(mesh != domain.mesh.ufl_domain() for mesh in F.ufl_domains()):
+        raise ValueError("F lives on another mesh than the domain.")
+    test, idle = F.arguments()[0], set()
+    for integral in (each for part in _split_by_tags(F) for each in part.integrals()):
+        if (kind := integral.integral_type()) not in _MEASURES:
+            continue
+        components, has_gradient = _use_of(test, integral.integrand())
+        if not components:  # UFL has simplified the integrand to 0
+            continue
+        vertices = _vertices_under(integral, domain, whole_cells=has_gradient)
+        meets = is_tested[components][:, vertices].any()
+        if not domain.comm.allreduce(bool(meets), op=MPI.LOR):
+            tag = integral.subdomain_id()
+            idle.add(_MEASURES[kind] + ("" if tag == "everywhere" else f"({tag})"))
+    if idle and is_tested.any():
+        remedy = "Check its tags, and that the measure was given them as subdomain_data."
+        if any(name.startswith("ds") for name in idle):
+            remedy = (
+                "ds is the boundary of the whole mesh, where u is given. For a flux or a Robin "
+                'condition, use boundary="neumann"; with tags, check that they mark such facets.'
+            )
+        warnings.warn(
+            f"The integral over {' and '.join(sorted(idle))} in F meets no unknown, so it has no "
+            f"effect. {remedy}",
+            stacklevel=5,
+        )
+
+
+def _use_of(test: ufl.Argument, integrand: ufl.core.expr.Expr) -> tuple[list[int], bool]:
+    """The components of the test function that may occur, and whether any is differentiated."""
+    shape, components, has_gradient = test.ufl_shape, set(), False
+    every = range(int(np.prod(shape)))
+    for node in unique_pre_traversal(integrand):
+        if isinstance(node, ufl.classes.Derivative):
+            has_gradient |= test in ufl.algorithms.extract_arguments(node)
+        if any(_is_test(operand) for operand in node.ufl_operands):
+            index = fixed_index(node)
+            components.update(every if index is None else [index])
+    return sorted(every if _is_test(integrand) else components), has_gradient
+
+
+def _is_test(node: ufl.core.expr.Expr) -> bool:
+    return isinstance(node, ufl.Argument) and node.number() == 0
+
+
+def fixed_index(node: ufl.core.expr.Expr) -> int | None:
+    """If this is w[i] or w[i, j] with numbers as indices, its place among the components of w."""
+    if not isinstance(node, ufl.classes.Indexed):
+        return None
+    whole, indices = node.ufl_operands
+    if not all(isinstance(index, ufl.classes.FixedIndex) for index in indices):
+        return None
+    return int(np.ravel_multi_index([int(index) for index in indices], whole.ufl_shape))
+
+
+def _vertices_under(integral: ufl.Integral, domain: Domain, *, whole_cells: bool) -> np.ndarray:
+    """On this rank, the vertices of the integral's cells or facets, or of the facets' cells."""
+    corners, entities = _corners(domain), _entities(integral, domain)
+    if integral.integral_type() == "cell":
+        return corners[entities].ravel()
+    cells, facets = entities.reshape(-1, 2).T
+    if whole_cells:
+        return corners[cells].ravel()
+    on_facet = np.array(basix.topology(domain.mesh.basix_cell())[domain.dim - 1])
+    return corners[cells[:, None], on_facet[facets]].ravel()
+
+
+def _corners(domain: Domain) -> np.ndarray:
+    """The vertices of this rank's cells in DOLFINx's order, shape (cells, dim + 1)."""
+    return domain.numbering.vertex_of_dof[domain.V.dofmap.list]
+
+
+def _entities(integral: ufl.Integral, domain: Domain) -> np.ndarray:
+    """As DOLFINx lists them: cells, or each facet's cell and its place in that cell in turn."""
+    kind, tags, ids = integral.integral_type(), integral.subdomain_data(), integral.subdomain_id()
+    topology, ids = domain.mesh.topology, ids if isinstance(ids, tuple) else (ids,)
+    if isinstance(tags, list) and "everywhere" not in ids:
+        return np.array([k for tag, listed in tags if tag in ids for k in np.ravel(listed)], int)
+    dim = topology.dim - (kind != "cell")
+    topology.create_connectivity(dim, topology.dim)
+    topology.create_connectivity(topology.dim, dim)
+    entities = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+    if "everywhere" not in ids:
+        tagged = [] if tags is None else tags.indices[np.isin(tags.values, ids)]
+        entities = entities[np.isin(entities, tagged)]
+    if kind != "cell":
+        entities = _facets_of_kind(kind, entities, domain)
+    return dolfinx.fem.compute_integration_domains(
+        dolfinx.fem.IntegralType[kind], topology, entities
+    )
+
+
+def _facets_of_kind(kind: str, facets: np.ndarray, domain: Domain) -> np.ndarray:
+    """The exterior or the interior ones among these. Refuses those that a partition has spoilt."""
+    topology, is_ds = domain.mesh.topology, kind == "exterior_facet"
+    cell_counts = np.diff(topology.connectivity(domain.dim - 1, domain.dim).offsets)[facets]
+    exterior = np.intersect1d(facets, dolfinx.mesh.exterior_facet_indices(topology))
+    is_spoilt = not is_ds and np.count_nonzero(cell_counts == 1) > len(exterior)
+    if domain.dim == 1:  # where DOLFINx takes a vertex between ranks for an end of the mesh
+        listed = dolfinx.fem.compute_integration_domains(
+            dolfinx.fem.IntegralType.exterior_facet, topology, exterior
+        )
+        ends = _corners(domain)[listed[::2], listed[1::2]]
+        is_spoilt |= not np.isin(ends, domain.geometry.boundary.facets).all()
+    if domain.comm.allreduce(bool(is_spoilt), op=MPI.LOR):
+        raise ValueError(
+            f"F has an integral over {_MEASURES[kind]}, but the mesh has no ghost cells, so "
+            "DOLFINx would get it wrong on the facets between ranks. Create the mesh with "
+            "ghost_mode=dolfinx.mesh.GhostMode.shared_facet."
+        )
+    return exterior if is_ds else facets[cell_counts == 2]
