@@ -13,7 +13,8 @@ PAIRS_AT_ONCE = 2**16  # of cells
 ALLOWANCE = (0.01, 10, 10)
 LEAST_ALLOWANCE = 2e-14  # rounding
 FASTEST_GAIN = 0.01  # from rung to rung; a smaller ratio of differences is taken for an accident
-DEGREES = ((3, 5, 9, 13, 19, 25, 31), (2, 4, 6, 8, 11, 15, 20), (2, 3, 5, 6, 8, 10))
+# Neighbours must differ on edges too, where degrees 2n and 2n + 1 are the same rule.
+DEGREES = ((3, 5, 9, 13, 19, 25, 31), (2, 4, 6, 8, 11, 15, 20), (2, 4, 6, 8, 10, 12))
 # The ladder in the distance t from the diagonal: the number of panels, and the points on each.
 RADIAL_RULES = (
     (1, 2), (1, 3), (1, 4), (1, 6), (2, 6), (3, 7), (5, 8), (8, 9), (12, 11), (17, 14), (22, 18),
