@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx_nonlocal.calibration.linalg import MESSAGE_ENTRIES, THREADED_FROM
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.kernels.matrices import add_rows, add_transpose, symmetrise
@@ -24,11 +25,11 @@ from dolfinx_nonlocal.support.threads import in_threads, thread_count
 from dolfinx_nonlocal.tree.plan import Plan, equal_parts
 
 MOST_ENTRIES = np.iinfo(PETSc.IntType).max  # PETSc indexes a rank's block with its own integers
-_MESSAGE_ENTRIES = 2**21
 
 
-def _add_own_transpose(square: np.ndarray) -> None:
-    tasks = thread_count() if len(square) > 512 else 1
+def add_own_transpose(square: np.ndarray) -> None:
+    """Replace H by H + Hᵀ."""
+    tasks = thread_count() if len(square) > THREADED_FROM else 1
     in_threads(range(tasks), lambda k, _: symmetrise(square, k, tasks), lambda: None)
 
 
@@ -52,7 +53,7 @@ class DenseLevel(Level):
         own = own_rows(prolongation).T.tocsr()
         starts = prolongation.getOwnershipRangesColumn()
         coarse = DenseLevel(self.comm, starts)
-        step = max(1, _MESSAGE_ENTRIES // max(len(self.columns), 1))
+        step = max(1, MESSAGE_ENTRIES // max(len(self.columns), 1))
         for rank in range(self.comm.size):
             for start in range(starts[rank], starts[rank + 1], step):
                 stop = min(start + step, starts[rank + 1])
@@ -66,7 +67,12 @@ class DenseLevel(Level):
 
 
 class DenseMatrix(DenseLevel, StoredMatrix):
-    """While H is assembled, the block for each rank's columns is stored by rows instead."""
+    """The memory has one block for each rank's columns.
+
+    The kernels deliver rows of the half matrix H, so during assembly each block is stored by rows:
+    the entry (own row i, column j) is at `_offsets[j] + i * _strides[j]`. `finish` then adds the
+    transposed blocks from the other ranks, and leaves PETSc's order.
+    """
 
     def __init__(self, unknowns: Rows) -> None:
         StoredMatrix.__init__(self, unknowns)
@@ -76,7 +82,8 @@ class DenseMatrix(DenseLevel, StoredMatrix):
         block_starts = np.repeat(self.row_starts[:-1], widths)
         self._offsets = (np.arange(len(self.columns)) + block_starts * (own - 1)).astype(np.uint64)
         self._lock, self._is_blank = threading.Lock(), True
-        self._foreign: list[list[SparseRows]] = [[] for _ in widths]
+        self._foreign: list[list[SparseRows]] = [[] for _ in widths]  # rows for each other rank
+        # The places of the local term, and the entries that were there before it.
         self._overwritten: tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def _owners(self, rows: np.ndarray) -> np.ndarray:
@@ -93,10 +100,11 @@ class DenseMatrix(DenseLevel, StoredMatrix):
         order = np.argsort(owner, kind="stable")
         worker = np.empty_like(owner)
         worker[order] = equal_parts(plan.costs[order], ranks)
-        # Rows for other ranks wait for the end of a round, so many of them call for more rounds.
+        # Rows for other ranks wait in memory until the round ends. Estimate their entries, and
+        # take enough rounds to keep those within two messages.
         cell_is_foreign = self._owners(rows) != np.repeat(worker, np.diff(np.r_[starts, len(rows)]))
         foreign_entries = np.add.reduceat(cell_is_foreign & (rows >= 0), starts) * plan.met / 2
-        count = math.ceil(np.bincount(worker, foreign_entries).max() / _MESSAGE_ENTRIES / 2) or 1
+        count = math.ceil(np.bincount(worker, foreign_entries).max() / MESSAGE_ENTRIES / 2) or 1
         mine = np.flatnonzero(worker == self.comm.rank)
         return [mine[k::count] for k in range(count)]
 
@@ -134,11 +142,11 @@ class DenseMatrix(DenseLevel, StoredMatrix):
 
     def finish(self) -> None:
         rank, ranks = self.comm.rank, self.comm.size
-        for turn in range(ranks):
+        for turn in range(ranks):  # in each, the ranks whose numbers add up to it form pairs
             other = (turn - rank) % ranks
             block = self.columns[self.row_starts[other] : self.row_starts[other + 1]]
             if other == rank:
-                _add_own_transpose(block)
+                add_own_transpose(block)
             elif block.size:
                 self._exchange(block, other)
         declare_symmetry(self.mat, True)

@@ -1,18 +1,23 @@
 """Hierarchical storage: a sparse near field and a far field on skeletons, as a PETSc matrix.
 
-The matrix is a sum of the ranks' parts, each of which may reach any row.
+The matrix is H + Hᵀ − C, with the sparse half matrix H and the far field's couplings C. Each rank
+holds the terms of its own pairs, which may lie in any row.
 """
+
+import itertools
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_nonlocal.calibration.linalg import CHUNKS_PER_MERGE
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
-from dolfinx_nonlocal.kernels.matrices import multiply_half
+from dolfinx_nonlocal.kernels.matrices import add_rows, multiply_half
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
+from dolfinx_nonlocal.linalg.dense import add_own_transpose
 from dolfinx_nonlocal.linalg.shell import Shell
 from dolfinx_nonlocal.linalg.sparse import HalfMatrix, merged
 from dolfinx_nonlocal.linalg.storage import (
@@ -27,6 +32,7 @@ from dolfinx_nonlocal.support.threads import in_threads
 
 
 def _half_product(chunks: list[SparseRows], x: np.ndarray) -> np.ndarray:
+    """(H + Hᵀ)x."""
     first, *others = in_threads(
         chunks, lambda chunk, y: multiply_half(*chunk, x, y), lambda: np.zeros(len(x))
     )
@@ -34,6 +40,7 @@ def _half_product(chunks: list[SparseRows], x: np.ndarray) -> np.ndarray:
 
 
 def _half_diagonal(chunks: list[SparseRows], size: int) -> np.ndarray:
+    """The diagonal of H + Hᵀ."""
     diagonal = np.zeros(size)
     for chunk in chunks:
         entries = np.flatnonzero(chunk.columns == np.repeat(chunk.rows, np.diff(chunk.starts)))
@@ -41,8 +48,22 @@ def _half_diagonal(chunks: list[SparseRows], size: int) -> np.ndarray:
     return diagonal
 
 
+def _expanded(chunks: list[SparseRows], far_field: FarField, size: int) -> np.ndarray:
+    """H + Hᵀ − C as a dense array, on a single rank."""
+    half = np.zeros((size, size))
+    offsets, strides = np.arange(size, dtype=np.uint64), np.full(size, size, np.uint64)
+    for chunk in itertools.chain(chunks, far_field.rows(slice(0, size))):
+        add_rows(*chunk, np.int64(0), size, offsets, strides, half.ravel())
+    add_own_transpose(half)
+    return half
+
+
 class _MonopoleLevel(Level):
-    """H + Hᵀ − MᵀGᵀ(S + Sᵀ)GM, whose Galerkin products have the same form."""
+    """The matrix with a cheap far field, which has one number for each pair of clusters.
+
+    It is H + Hᵀ − MᵀGᵀ(S + Sᵀ)GM, with the `integrals` M, the `members` G and the `strengths` S of
+    `FarField.monopoles`. A Galerkin product has the same form, with a coarser H and M.
+    """
 
     def __init__(
         self, comm: MPI.Comm, row_starts: np.ndarray, chunks: list[SparseRows],
@@ -55,7 +76,9 @@ class _MonopoleLevel(Level):
             _half_product(chunks, x) - _monopole_product(integrals, members, strengths, x)
         )
         diagonal = _half_diagonal(chunks, self._size)
-        if self._size < 4 * integrals.shape[0]:  # otherwise no basis function spans a far pair
+        # The far field reaches the diagonal only once a basis function is so wide that it covers
+        # both clusters of a far pair.
+        if self._size < 4 * integrals.shape[0]:
             means = members @ integrals
             diagonal -= 2 * (means * (strengths @ means)).sum(axis=0)
         shell.diagonal = shell.own_sum(diagonal)
@@ -70,7 +93,7 @@ class _MonopoleLevel(Level):
             results.append(sparse_rows(np.arange(size), product))
 
         parts = [part for results in in_threads(self._chunks, project, list) for part in results]
-        chunks = [merged(parts[k : k + 8], size) for k in range(0, len(parts), 8)]
+        chunks = [merged(list(batch), size) for batch in itertools.batched(parts, CHUNKS_PER_MERGE)]
         starts = prolongation.getOwnershipRangesColumn()
         return _MonopoleLevel(
             self._comm, starts, chunks, self._integrals @ whole, self._members, self._strengths
@@ -88,7 +111,7 @@ def _monopole_product(
 
 
 class HierarchicalMatrix(StoredMatrix):
-    """A PETSc shell."""
+    """`mat` is a PETSc shell."""
 
     def __init__(self, unknowns: Rows) -> None:
         super().__init__(unknowns)
@@ -99,7 +122,8 @@ class HierarchicalMatrix(StoredMatrix):
 
     def begin(self) -> None:
         self._half = HalfMatrix(self.unknowns.count)
-        self._shell.product, self._shell.term = np.zeros_like, None
+        # Let go of the last assembly, before the next one needs as much memory.
+        self._shell.term, self._shell.product, self._shell.expand = None, np.zeros_like, None
         vars(self).pop("_far_field", None)
 
     def add(self, chunk: SparseRows) -> None:
@@ -109,9 +133,11 @@ class HierarchicalMatrix(StoredMatrix):
         self._far_field = far_field
 
     def finish(self) -> None:
-        chunks, far_field = self._half.chunks(), self._far_field
+        chunks, far_field, size = self._half.chunks(), self._far_field, self.unknowns.count
         self._shell.product = lambda x: _half_product(chunks, x) - far_field.coupling(x)
-        self._shell.diagonal = self._shell.own_sum(_half_diagonal(chunks, self.unknowns.count))
+        self._shell.diagonal = self._shell.own_sum(_half_diagonal(chunks, size))
+        if self.comm.size == 1:  # `FarField.rows` needs all skeletons on one rank
+            self._shell.expand = lambda: _expanded(chunks, far_field, size)
         declare_symmetry(self.mat, True)
 
     def set_local_term(self, term: PETSc.Mat | None) -> None:
@@ -121,7 +147,7 @@ class HierarchicalMatrix(StoredMatrix):
     def for_smoothing(self) -> Level:
         size, own = self.unknowns.count, self.unknowns.own
         monopoles, ones = self._far_field.monopoles(), np.ones(size)
-        # Keep the row sums, which decide the smallest eigenvalues.
+        # A diagonal correction keeps the row sums, which decide the smallest eigenvalues.
         defect = sum_over_ranks(
             self.comm, _monopole_product(*monopoles, ones) - self._far_field.coupling(ones)
         )

@@ -7,82 +7,57 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx_nonlocal.linalg.entries  # noqa: F401  (it completes the operations of a shell)
+from dolfinx_nonlocal.linalg.algebra import Content, new_shell, rows_of
+from dolfinx_nonlocal.linalg.combination import Combination, Compressed, Layout, Product, Term
 from dolfinx_nonlocal.linalg.storage import Level
 from dolfinx_nonlocal.support.garbage import Context
-from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 
-def _python_matrix(context: object, sizes: tuple[int, int], comm: Any) -> PETSc.Mat:
-    matrix = PETSc.Mat().createPython((sizes, sizes), context, comm=comm)
-    matrix.setUp()
-    return matrix
+class Shell:
+    """Defines a matrix as a sum of parts, one from each rank, and of a sparse `term`.
 
-
-class _Submatrix(Context):
-    """Some rows of a matrix and the same columns, as the solver for bounds asks for."""
-
-    def __init__(self, whole: PETSc.Mat, rows: PETSc.IS) -> None:
-        self._whole, self._vectors = whole, whole.createVecs()
-        self._kept = rows.getIndices() - whole.getOwnershipRange()[0]
-
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        padded, product = self._vectors
-        padded.array[self._kept] = x.array_r
-        self._whole.mult(padded, product)
-        y.array[:] = product.array_r[self._kept]
-
-    def getDiagonal(self, _: Any, diagonal: PETSc.Vec) -> None:
-        diagonal.array[:] = self._whole.getDiagonal().array_r[self._kept]
-
-
-class Shell(Context):
-    """A sum of symmetric parts, one from each rank, and of a sparse `term`.
+    Assigning an attribute changes the matrix, but not the copies that were made of it. So the
+    functions must go on returning the same results, also after a new assembly.
 
     Attributes:
         product: This rank's part, applied to the whole of a vector.
+        transposed_product: The same for the transpose, or `None` if the parts' sum is symmetric.
         diagonal: The own rows of the parts' summed diagonal.
+        expand: If not `None`, returns the own rows of the parts' sum as a new dense array, faster
+            than one product for each column would.
+        term: Read when it is assigned.
     """
 
+    product: Product
+    transposed_product: Product | None
+    diagonal: np.ndarray
+    expand: Callable[[], np.ndarray] | None
+    term: PETSc.Mat | None
+
     def __init__(self, comm: MPI.Comm, row_starts: np.ndarray) -> None:
-        self.comm, self.counts = comm, np.diff(row_starts)
-        self.product: Callable[[np.ndarray], np.ndarray] = np.zeros_like
-        self.diagonal = np.zeros(self.counts[comm.rank])
-        self.term: PETSc.Mat | None = None
+        self.comm, self._layout = comm, Layout(comm, np.asarray(row_starts))
+        self._content = Content(Combination.zero(self._layout))
+        vars(self).update(product=np.zeros_like, transposed_product=None, expand=None, term=None)
+        self.diagonal = np.zeros(self._layout.own_count)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("product", "transposed_product", "diagonal", "expand"):
+            parts = Compressed(self.product, self.transposed_product, self.diagonal, self.expand)
+            self._parts = Term(parts)
+        elif name != "term":
+            return
+        rows = Combination.zero(self._layout).sparse_rows
+        rows = rows if self.term is None else rows_of(self.term)
+        self._content.assign(Combination(self._layout, (self._parts,), rows))
 
     def create_matrix(self) -> PETSc.Mat:
-        return _python_matrix(
-            self, (int(self.counts[self.comm.rank]), int(self.counts.sum())), self.comm
-        )
+        return new_shell(self._content)
 
     def own_sum(self, part: np.ndarray) -> np.ndarray:
-        own = np.empty(self.counts[self.comm.rank])
-        self.comm.Reduce_scatter(np.ascontiguousarray(part, float), own, self.counts.tolist())
-        return own
-
-    def _symmetric(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.own_sum(self.product(np.array(concatenate_ranks(self.comm, x.array_r))))
-
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._symmetric(x, y)
-        if self.term is not None:
-            self.term.multAdd(x, y, y)
-
-    def multTranspose(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._symmetric(x, y)
-        if self.term is not None:
-            self.term.multTransposeAdd(x, y, y)
-
-    def getDiagonal(self, _: Any, diagonal: PETSc.Vec) -> None:
-        diagonal.array[:] = self.diagonal
-        if self.term is not None:
-            diagonal.axpy(1, self.term.getDiagonal())
-
-    def createSubMatrix(
-        self, whole: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, _: Any
-    ) -> PETSc.Mat:
-        if not rows.equal(columns):
-            raise ValueError("A submatrix of a hierarchical matrix has the same rows as columns.")
-        return _python_matrix(_Submatrix(whole, rows), rows.getSizes(), self.comm)
+        """This rank's rows of the sum of all ranks' arrays."""
+        return self._layout.own_sum(part)
 
 
 class _Sum(Context):
@@ -102,15 +77,16 @@ class _Sum(Context):
 
 
 class SumLevel(Level):
-    """A linear combination of matrices in any storage."""
+    """A linear combination of matrices in any storage, which follows their changes."""
 
     def __init__(self, terms: list[tuple[float, Level]]) -> None:
-        self._terms, first = terms, terms[0][1].mat
+        self.terms, first = terms, terms[0][1].mat
         context = _Sum([(factor, level.mat) for factor, level in terms])
-        self.mat = _python_matrix(context, first.getSizes()[0], first.comm)
+        self.mat = PETSc.Mat().createPython(first.getSizes(), context, comm=first.comm)
+        self.mat.setUp()
 
     def coarsened(self, prolongation: PETSc.Mat) -> "SumLevel":
-        return SumLevel([(factor, level.coarsened(prolongation)) for factor, level in self._terms])
+        return SumLevel([(factor, level.coarsened(prolongation)) for factor, level in self.terms])
 
     def for_smoothing(self) -> "SumLevel":
-        return SumLevel([(factor, level.for_smoothing()) for factor, level in self._terms])
+        return SumLevel([(factor, level.for_smoothing()) for factor, level in self.terms])

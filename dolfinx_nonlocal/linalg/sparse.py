@@ -7,18 +7,17 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_nonlocal.calibration.linalg import MERGE_ENTRIES
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
 from dolfinx_nonlocal.linalg.storage import Level, StoredMatrix, declare_symmetry, petsc_matrix
 
-_MERGE_ENTRIES = 2**21
 
-
-def merged(chunks: list[SparseRows], unknowns: int) -> SparseRows:
-    """One chunk in which each row stands once."""
+def merged(chunks: list[SparseRows], size: int) -> SparseRows:
+    """The sum of chunks with `size` columns, as one chunk in which each row stands once."""
     rows, slots = np.unique(np.concatenate([chunk.rows for chunk in chunks]), return_inverse=True)
-    stacked = sparse.vstack([matrix_of(chunk, unknowns) for chunk in chunks], format="csr")
+    stacked = sparse.vstack([matrix_of(chunk, size) for chunk in chunks], format="csr")
     indices = np.array([slots, np.arange(len(slots))], np.int32)
     gather = sparse.csr_array((np.ones(len(slots)), tuple(indices)), (len(rows), len(slots)))
     return sparse_rows(rows, gather @ stacked)
@@ -27,26 +26,26 @@ def merged(chunks: list[SparseRows], unknowns: int) -> SparseRows:
 class HalfMatrix:
     """This rank's terms of a sparse H, in whichever rows they fall."""
 
-    def __init__(self, unknowns: int) -> None:
-        self._unknowns, self._lock = unknowns, threading.Lock()
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
         self._waiting: list[SparseRows] = []
-        self._entries = 0  # that wait
+        self._waiting_entries = 0
         self._chunks: list[SparseRows] = []
 
     def add(self, chunk: SparseRows) -> None:
         copy = SparseRows(*(array.copy() for array in chunk))
         with self._lock:
             self._waiting.append(copy)
-            self._entries += len(copy.values)
-            if self._entries < _MERGE_ENTRIES:
+            self._waiting_entries += len(copy.values)
+            if self._waiting_entries < MERGE_ENTRIES:
                 return
-            batch, self._waiting, self._entries = self._waiting, [], 0
-        self._chunks.append(merged(batch, self._unknowns))
+            batch, self._waiting, self._waiting_entries = self._waiting, [], 0
+        self._chunks.append(merged(batch, self._size))
 
     def chunks(self) -> list[SparseRows]:
         if self._waiting:
-            self._chunks.append(merged(self._waiting, self._unknowns))
-            self._waiting, self._entries = [], 0
+            self._chunks.append(merged(self._waiting, self._size))
+            self._waiting, self._waiting_entries = [], 0
         return self._chunks
 
 
@@ -66,7 +65,7 @@ class SparseMatrix(SparseLevel, StoredMatrix):
     def __init__(self, unknowns: Rows) -> None:
         StoredMatrix.__init__(self, unknowns)
         self._half = HalfMatrix(unknowns.count)
-        self._nonlocal: PETSc.Mat | None = None  # a copy, once a local term has been added
+        self._nonlocal: PETSc.Mat | None = None  # `mat` without its local term, if it has had one
 
     def begin(self) -> None:
         self._half = HalfMatrix(self.unknowns.count)

@@ -1,4 +1,8 @@
-"""What the three kinds of storage have in common."""
+"""What the three kinds of storage have in common.
+
+The kernels visit each pair of cells once, so they deliver a *half matrix* H, and the matrix is
+H + Hᵀ. It arrives in *chunks* of sparse rows, in which a row or an entry may come up repeatedly.
+"""
 
 from abc import ABC, abstractmethod
 

@@ -1,0 +1,25 @@
+"""Constants of the storages and the preconditioners. `costs.py` has those that choose one."""
+
+# Multigrid. `python benchmarks/solvers.py` shows its steps and its time.
+COARSEST_SIZE = 12  # coarsening ends here, so that the exact inverse takes only this many products
+LARGEST_INVERTED = 240  # a larger coarsest level, which had too few edges to shrink, is smoothed
+SMOOTHING_STEPS = 2  # before and after the coarse correction; PETSc's default for Chebyshev
+LEAST_ROW_SUM = 1e-12  # over the diagonal; it keeps the Laplacian that GAMG coarsens definite
+
+# CG with Jacobi's preconditioner takes about JACOBI_STEPS·√κ·ln(1/rtol) steps, where the condition
+# number κ is estimated without its constant. Lengths beyond LOCAL_FROM horizons act as in a PDE.
+JACOBI_STEPS, LOCAL_FROM = 0.1, 3
+GMRES_RESTART = 200  # PETSc's 30 stalls on indefinite problems; products cost more than the basis
+
+# Sizes that bound temporary memory. Results do not depend on them.
+MESSAGE_ENTRIES = 2**21  # of dense rows that wait to be sent: 16 MiB
+MERGE_ENTRIES = 2**21  # of sparse rows that wait until their repeated entries are added up
+CHUNKS_PER_MERGE = 8  # coarse chunks overlap, so this many are about as large as one fine chunk
+THREADED_FROM = 512  # rows of a dense block from which transposing it is worth starting threads
+# At the peak of multiplying a hierarchical matrix out: two or three dense arrays, and for AIJ the
+# indices and values in SciPy's matrix and in PETSc's.
+BYTES_PER_EXPANDED_ENTRY = {"dense": 24, "aij": 48}
+
+# The entries of a sparse matrix are estimated from the neighbours of this many unknowns. Two basis
+# functions interact across the horizon plus their supports, which is about this many spacings.
+SPARSITY_PROBES, SUPPORT_SPACINGS = 200, 1.5

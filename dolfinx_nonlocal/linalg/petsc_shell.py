@@ -1,0 +1,183 @@
+"""PETSc's matrix type "shell", which petsc4py does not wrap.
+
+petsc4py offers the type "python" instead. But PETSc cannot add to such a matrix, transpose, convert
+or factor it, and TS, SLEPc and users' scripts ask for all of these. A shell takes a C function for
+any operation. This file turns Python functions into those.
+"""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import cffi
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+# Each operation's place in a matrix's table of functions, from MatOperation in petscmat.h, and its
+# arguments after the matrix. An argument of the type Mat, Vec or IS arrives as a petsc4py object.
+_OPERATIONS = {
+    "MatSetValues": (0, "PetscInt, PetscInt*, PetscInt, PetscInt*, double*, int"),
+    "MatGetRow": (1, "PetscInt, void*, void*, void*"),
+    "MatRestoreRow": (2, "PetscInt, void*, void*, void*"),
+    "MatMult": (3, "Vec, Vec"),
+    "MatMultTranspose": (5, "Vec, Vec"),
+    "MatSolve": (7, "void*, void*"),
+    "MatSolveTranspose": (9, "void*, void*"),
+    "MatSOR": (13, "void*, double, int, double, PetscInt, PetscInt, void*"),
+    "MatTranspose": (14, "int, Mat*"),
+    "MatGetInfo": (15, "int, double*"),
+    "MatEqual": (16, "Mat, bool*"),
+    "MatGetDiagonal": (17, "Vec"),
+    "MatDiagonalScale": (18, "Vec, Vec"),
+    "MatNorm": (19, "int, double*"),
+    "MatAssemblyEnd": (21, "int"),
+    "MatZeroEntries": (23, ""),
+    "MatZeroRows": (24, "PetscInt, PetscInt*, double, Vec, Vec"),
+    "MatLUFactorSymbolic": (25, "void*, void*, void*, void*"),
+    "MatLUFactorNumeric": (26, "Mat, void*"),
+    "MatCholeskyFactorSymbolic": (27, "void*, void*, void*"),
+    "MatCholeskyFactorNumeric": (28, "Mat, void*"),
+    "MatILUFactorSymbolic": (30, "void*, void*, void*, void*"),
+    "MatICCFactorSymbolic": (31, "void*, void*, void*"),
+    "MatGetDiagonalBlock": (32, "void*"),
+    "MatDuplicate": (34, "int, Mat*"),
+    "MatAXPY": (39, "double, Mat, int"),
+    "MatCreateSubMatrices": (40, "PetscInt, void*, void*, int, void*"),
+    "MatIncreaseOverlap": (41, "PetscInt, void*, PetscInt"),
+    "MatGetValues": (42, "PetscInt, void*, PetscInt, void*, void*"),
+    "MatCopy": (43, "Mat, int"),
+    "MatScale": (45, "double"),
+    "MatShift": (46, "double"),
+    "MatDiagonalSet": (47, "Vec, int"),
+    "MatZeroRowsColumns": (48, "PetscInt, PetscInt*, double, Vec, Vec"),
+    "MatCreateSubMatrix": (59, "IS, IS, int, Mat*"),
+    "MatConvert": (70, "char*, int, Mat*"),
+    "MatHasOperation": (71, "int, bool*"),
+    "MatGetInertia": (77, "void*, void*, void*"),
+    "MatIsSymmetric": (79, "double, bool*"),
+    "MatIsHermitian": (80, "double, bool*"),
+    "MatGetRowUpperTriangular": (98, ""),
+    "MatMatSolve": (100, "void*, void*"),
+    "MatCreateGraph": (134, "bool, bool, double, PetscInt, void*, void*"),
+    "MatGetFactor": (138, "char*, int, Mat*"),
+}
+# Releases of PETSc renumber the places from 60 on. With another release than the one that the table
+# is from, a shell does without those operations.
+_TABLE_RELEASE, _FIRST_UNSTABLE_PLACE = (3, 25), 60
+
+INITIAL, IN_PLACE = 0, 3  # MatReuse: where an operation puts the matrix that it makes
+_UNSUPPORTED = 56  # PETSC_ERR_SUP
+
+ffi = cffi.FFI()
+ffi.cdef(f"""
+    typedef int{np.iinfo(PETSc.IntType).bits}_t PetscInt;
+    typedef struct _p_Mat *Mat;
+    typedef struct _p_Vec *Vec;
+    typedef struct _p_IS *IS;
+    int MatShellSetManageScalingShifts(Mat);
+    int MatSetOperation(Mat, int, void*);
+    int MatGetOperation(Mat, int, void**);
+    int MatSetFactorType(Mat, int);
+    int MatHeaderReplace(Mat, Mat*);
+    int PetscObjectReference(void*);
+    int PetscError(intptr_t, int, const char*, const char*, int, int, const char*, ...);
+""")
+for _name, (_, _arguments) in _OPERATIONS.items():
+    ffi.cdef(f"int {_name}({f'Mat, {_arguments}'.rstrip(', ')});")
+_petsc: Any = ffi.dlopen(PETSc.__file__)  # which finds the PETSc that petsc4py is linked to
+
+
+def _constructor(kind: str) -> Callable[[int], Any]:
+    """The function of petsc4py's C interface that makes a Python object for a PETSc one."""
+    capsule = PETSc.__pyx_capi__[f"PyPetsc{kind}_New"]  # type: ignore[attr-defined]
+    text, address, anything = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
+    name_of = ctypes.PYFUNCTYPE(text, anything)(("PyCapsule_GetName", ctypes.pythonapi))
+    opened = ctypes.PYFUNCTYPE(address, anything, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return ctypes.PYFUNCTYPE(anything, address)(opened(capsule, name_of(capsule)))
+
+
+_CONSTRUCTORS = {ffi.typeof(kind): _constructor(kind) for kind in ("Mat", "Vec", "IS")}
+_failures: list[BaseException] = []  # the last one that an operation raised
+
+
+def from_c(argument: Any) -> Any:
+    """A Mat, Vec or IS as its petsc4py object, or `None` for NULL. Anything else stays."""
+    if isinstance(argument, ffi.CData) and (construct := _CONSTRUCTORS.get(ffi.typeof(argument))):
+        return construct(int(ffi.cast("uintptr_t", argument))) if argument else None
+    return argument
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call a C function of PETSc."""
+    handles = (ffi.cast("void*", a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
+    if code := getattr(_petsc, name)(*handles):
+        raise PETSc.Error(code)
+
+
+def array(pointer: Any, length: int, dtype: Any) -> np.ndarray:
+    """A copy of a C array."""
+    size = length * np.dtype(dtype).itemsize
+    return np.frombuffer(ffi.buffer(pointer, size) if size else b"", dtype).copy()
+
+
+def hand_over(matrix: PETSc.Mat, place: Any) -> None:
+    """Put a matrix where the C caller expects it, who then owns it."""
+    call("PetscObjectReference", matrix)
+    place[0] = ffi.cast("Mat", matrix.handle)
+    matrix.destroy()
+
+
+def _report(_: type, error: BaseException, __: Any) -> None:
+    """An exception cannot pass through C, so it becomes the message of a PETSc error."""
+    _failures[:] = [error]
+    message = ffi.new("char[]", f"{type(error).__name__}: {error}".encode())
+    _petsc.PetscError(MPI.COMM_SELF.handle, 0, b"shell", b"", _UNSUPPORTED, 0, b"%s", message)
+
+
+def failure_behind(error: PETSc.Error) -> BaseException | None:
+    """The exception of an operation that PETSc has turned into this error, if any."""
+    failure = _failures.pop() if _failures else None
+    return failure if f"{type(failure).__name__}: " in str(error) else None
+
+
+class Operations:
+    """The operations of one kind of shell."""
+
+    def __init__(self) -> None:
+        self._functions: dict[int, Any] = {}
+
+    def define[F: Callable[..., None]](self, name: str) -> Callable[[F], F]:
+        """A decorator for the Python function that stands for PETSc's function of this name."""
+
+        def register(function: F) -> F:
+            def in_c(*arguments: Any) -> int:
+                function(*map(from_c, arguments))
+                return 0
+
+            place, signature = place_of(name), ffi.typeof(getattr(_petsc, name))
+            if place < _FIRST_UNSTABLE_PLACE or PETSc.Sys.getVersion()[:2] == _TABLE_RELEASE:
+                self._functions[place] = ffi.callback(signature, in_c, _UNSUPPORTED, _report)
+            return function
+
+        return register
+
+    def forward(self, name: str, target: Callable[[PETSc.Mat], PETSc.Mat]) -> None:
+        """Leave an operation to another matrix, which `target` finds for a shell."""
+        self.define(name)(lambda shell, *arguments: call(name, target(shell), *arguments))
+
+    def create(self, matrix: PETSc.Mat, sizes: tuple[int, int], comm: Any) -> None:
+        """Make an empty object a square shell, with this rank's and all ranks' number of rows."""
+        matrix.create(comm)
+        matrix.setSizes((sizes, sizes))
+        matrix.setType(PETSc.Mat.Type.SHELL)
+        # PETSc's own bookkeeping of sums and scalings would be lost at each assembly.
+        call("MatShellSetManageScalingShifts", matrix)
+        for place, function in self._functions.items():
+            call("MatSetOperation", matrix, place, function)
+        matrix.setUp()
+
+
+def place_of(name: str) -> int:
+    """An operation's place in a matrix's table of functions."""
+    return _OPERATIONS[name][0]
