@@ -6,6 +6,7 @@ from dolfinx_nonlocal.support.environment import check_environment as _check_env
 _check_environment()
 
 from dolfinx_nonlocal import analysis, exact, io, meshes
+from dolfinx_nonlocal.adaptivity.solve import solve_adaptively
 from dolfinx_nonlocal.assembly.form import NonlocalForm
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.operators import (
@@ -50,4 +51,5 @@ __all__ = [
     "plot_history",
     "plot_mesh",
     "plot_slice",
+    "solve_adaptively",
 ]

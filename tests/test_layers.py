@@ -9,7 +9,8 @@ PACKAGE = Path(__file__).parents[1] / "dolfinx_nonlocal"
 LAYERS = [
     *(["support", "calibration"], ["simd"], ["operators"], ["quadrature"], ["kernels"]),
     *(["domain"], ["space", "data", "meshes"], ["tree"], ["far_field"], ["linalg"]),
-    *(["integral"], ["assembly"], ["solvers"], ["analysis", "exact"], ["plotting", "io"]),
+    *(["integral"], ["assembly"], ["solvers"], ["analysis", "exact"]),
+    *(["adaptivity"], ["plotting", "io"]),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})

@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
+from dolfinx_nonlocal.adaptivity.solve import AdaptiveResult
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.io import archive
@@ -36,7 +37,7 @@ class _Contents(NamedTuple):
 
 def save(
     path: PathLike,
-    source: NonlocalProblem | dolfinx.fem.Function,
+    source: NonlocalProblem | AdaptiveResult | dolfinx.fem.Function,
     domain: Domain | None = None,
     *,
     metadata: Mapping[str, Any] | None = None,
@@ -46,13 +47,15 @@ def save(
     Args:
         path: Ends in ".npz". Missing folders are made.
         source: A problem, to save its `u` from both sides of ∂Ω, its domain, parameters and
-            history; or a P1 function.
+            history; an adaptive result, to save its problem; or a P1 function.
         domain: The function's domain. A problem has its own.
         metadata: Your own notes: numbers, strings, and lists and dictionaries of them.
     """
     header: dict[str, Any] = {"version": 1, "operator": {}, "arguments": {}}
     header["missing"] = ["operator", "f", "g"]
     arrays: dict[str, np.ndarray] = {}
+    if isinstance(source, AdaptiveResult):
+        source = source.problem
     u, history = source, []
     if isinstance(source, NonlocalProblem):
         if domain is not None and domain is not source.domain:

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import dolfinx
 import numpy as np
 
+from dolfinx_nonlocal.adaptivity.solve import AdaptiveResult
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.io.result import Result
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 
-type Source = dolfinx.fem.Function | NonlocalProblem | Result
+type Source = dolfinx.fem.Function | NonlocalProblem | Result | AdaptiveResult
 
 
 class Sides(NamedTuple):
@@ -36,6 +37,8 @@ class Sides(NamedTuple):
 
 def sides_of(source: Any, domain: Domain | None) -> Sides:
     """Gather a problem, a result, or a function with its domain, on every rank."""
+    if isinstance(source, AdaptiveResult):
+        source = source.problem
     if isinstance(source, NonlocalProblem | Result):
         if domain is not None and domain is not source.domain:
             raise ValueError(f"domain is not the {type(source).__name__}'s own. Leave it out.")

@@ -5,17 +5,48 @@ refines the gathered mesh alone, and the result is distributed afresh, which als
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.meshes.arrays import Arrays, build_like, require_cells, to_mesh
+from dolfinx_nonlocal.meshes.curved import curved_midpoints, edge_numbers
 from dolfinx_nonlocal.meshes.distance import distance_to_facets
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.parallel import raising_together
+
+# The children of a cell whose edges are all halved. Its corners come first, and then the middles
+# of its edges 01, 02, … A tetrahedron leaves an octahedron, to be cut along one of three diagonals.
+_CHILDREN = {
+    1: [[0, 2], [1, 2]],
+    2: [[0, 3, 4], [1, 3, 5], [2, 4, 5], [3, 4, 5]],
+    3: [[0, 4, 5, 6], [1, 4, 7, 8], [2, 5, 7, 9], [3, 6, 8, 9]],
+}
+_OCTAHEDRON = np.array(
+    [
+        [[4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]],
+        [[5, 8, 4, 6], [5, 8, 6, 9], [5, 8, 9, 7], [5, 8, 7, 4]],
+        [[6, 7, 4, 5], [6, 7, 5, 9], [6, 7, 9, 8], [6, 7, 8, 4]],
+    ]
+)
+
+
+class Refinement(NamedTuple):
+    """A refined domain, and where its vertices come from.
+
+    Attributes:
+        domain: The finer domain.
+        origins: For each of its vertices, the coarse vertex that it is, or else the number of
+            coarse vertices plus that of the coarse edge that it splits.
+    """
+
+    domain: Domain
+    origins: np.ndarray
 
 
 def refine(domain: Domain) -> Domain:
@@ -53,6 +84,69 @@ def refine_greedily(domain: Domain, tolerance: float) -> Domain:
         domain = _refined(domain, marked)
 
 
+def refine_along_curves(domain: Domain, marked: np.ndarray | None = None) -> Refinement:
+    """Split edges, and put the new vertices on `domain.curves` where the edges stand for those.
+
+    Args:
+        domain: The coarse domain, which becomes the result's `coarser`.
+        marked: Whether to split each of `geometry.edges`. Longer neighbours are split too, which
+            keeps the cells in shape. By default all are split, so that the cells at each old
+            vertex are half-size copies of the old ones.
+    """
+    geometry, dim = domain.geometry, domain.dim
+    share = 1 if marked is None else marked.mean()
+    cells = len(geometry.cells) * (1 + share * (2**dim - 1))
+    require_cells(domain.comm, dim, cells, "Refine less.")
+    points = geometry.points[:, :dim]
+    straight = np.r_[points, points[geometry.edges].mean(axis=1)]
+    curved = np.r_[points, curved_midpoints(domain)]
+
+    def make() -> Arrays:
+        if marked is None:
+            cells, in_omega = _halved(geometry, curved)
+        else:
+            x, cells, in_omega = _split(geometry, lambda mesh: _local_edges(mesh, straight, marked))
+            cells = KDTree(straight).query(x)[1][cells]
+        _check_upright(straight[cells], curved[cells])
+        return Arrays(curved, cells, in_omega)
+
+    fine = build_like(domain, make)
+    fine.coarser, fine.curves = domain, domain.curves
+    return Refinement(fine, KDTree(curved).query(fine.geometry.points[:, :dim])[1])
+
+
+def _halved(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and `in_omega`, on `points` that are the vertices and then the edges' middles."""
+    dim = geometry.dim
+    nodes = np.c_[geometry.cells, len(geometry.points) + edge_numbers(geometry, geometry.cells)]
+    children = nodes[:, _CHILDREN[dim]]
+    if dim == 3:  # DOLFINx's uniform_refine does not choose the shortest diagonal
+        ends = points[nodes[:, _OCTAHEDRON[:, 0, :2]]]
+        shortest = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).argmin(axis=1)
+        inner = nodes[np.arange(len(nodes))[:, None, None], _OCTAHEDRON[shortest]]
+        children = np.concatenate([children, inner], axis=1)
+    return children.reshape(-1, dim + 1), np.repeat(geometry.in_omega, 2**dim)
+
+
+def _local_edges(mesh: dolfinx.mesh.Mesh, straight: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """DOLFINx's numbers of the marked edges, whose middles are the last of these points."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(1, dim)
+    edges = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
+    middles = dolfinx.mesh.compute_midpoints(mesh, 1, edges)[:, :dim]
+    return edges[marked[KDTree(straight[-len(marked) :]).query(middles)[1]]]
+
+
+def _check_upright(before: np.ndarray, after: np.ndarray) -> None:
+    """Refuse to move the corners of cells, shape (cells, dim + 1, dim), so that one turns over."""
+    old, new = (np.linalg.det(corners[:, 1:] - corners[:, :1]) for corners in (before, after))
+    if (is_crushed := new / old < 0.05).any():
+        raise ValueError(
+            f"The cells near x = {before[is_crushed][0].mean(axis=0)} are too thin to follow the "
+            "curve that they lie on. Start from a finer mesh, without grading."
+        )
+
+
 def _marked(
     geometry: Geometry, distance: Callable[[np.ndarray], np.ndarray], tolerance: float, rank: int
 ) -> tuple[np.ndarray, float]:
@@ -68,21 +162,27 @@ def _marked(
 
 
 def _refined(coarse: Domain, marked: np.ndarray | None) -> Domain:
-    fine = build_like(coarse, lambda: _split(coarse.geometry, marked))
+    def longest_edges(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+        assert marked is not None
+        return _longest_edges(mesh, marked[mesh.topology.original_cell_index])
+
+    choose = None if marked is None else longest_edges
+    fine = build_like(coarse, lambda: _split(coarse.geometry, choose))
     fine.coarser = coarse
     return fine
 
 
-def _split(geometry: Geometry, marked: np.ndarray | None) -> Arrays:
+def _split(geometry: Geometry, choose: Callable[[dolfinx.mesh.Mesh], np.ndarray] | None) -> Arrays:
+    """Split the edges that `choose` picks from a serial copy of the mesh, or else all."""
     dim = geometry.dim
     mesh = to_mesh(MPI.COMM_SELF, geometry.points[:, :dim], geometry.cells)
     mesh.topology.create_entities(1)
     original = mesh.topology.original_cell_index
-    if marked is None and dim == 2:  # four similar triangles, so that a grid stays a grid
+    if choose is None and dim == 2:  # four similar triangles, so that a grid stays a grid
         fine = dolfinx.mesh.uniform_refine(mesh)
         parents = fine.topology.original_cell_index // 4
     else:
-        edges = None if marked is None else _longest_edges(mesh, marked[original])
+        edges = None if choose is None else choose(mesh)
         fine, parents, _ = dolfinx.mesh.refine(mesh, edges, None)
         parents = parents[fine.topology.original_cell_index]
     in_omega = geometry.in_omega[original[parents]]
