@@ -11,7 +11,12 @@ from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.adaptivity.pair import Pair
 from dolfinx_nonlocal.adaptivity.solution import Solution, hat_volumes
-from dolfinx_nonlocal.calibration.adaptivity import CONTACT_LEVERAGE, FASTEST_RATE, SLOWEST_RATE, WALL_LEVERAGE
+from dolfinx_nonlocal.calibration.adaptivity import (
+    CONTACT_LEVERAGE,
+    FASTEST_RATE,
+    SLOWEST_RATE,
+    WALL_LEVERAGE,
+)
 from dolfinx_nonlocal.data.fields import Formula, classify
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.operators.base import Traits
