@@ -24,6 +24,9 @@ from dolfinx_nonlocal.solvers.flow import GradientFlow
 from dolfinx_nonlocal.solvers.history import ConvergenceError, IncompatibleDataError, Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.systems.apply import apply
+from dolfinx_nonlocal.systems.system import System
+from dolfinx_nonlocal.systems.terms import term
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,7 +44,9 @@ __all__ = [
     "PLaplacian",
     "RegionalLaplacian",
     "Step",
+    "System",
     "analysis",
+    "apply",
     "dunford_taylor",
     "eigenpairs",
     "exact",
@@ -52,4 +57,5 @@ __all__ = [
     "plot_mesh",
     "plot_slice",
     "solve_adaptively",
+    "term",
 ]

@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "dolfinx_nonlocal"
 LAYERS = [
     *(["support", "calibration"], ["simd"], ["operators"], ["quadrature"], ["kernels"]),
     *(["domain"], ["space", "data", "meshes"], ["tree"], ["far_field"], ["linalg"]),
-    *(["integral"], ["assembly"], ["solvers"], ["analysis", "exact"]),
+    *(["integral"], ["assembly"], ["solvers"], ["systems"], ["analysis", "exact"]),
     *(["adaptivity"], ["plotting", "io"]),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -88,10 +88,10 @@ def check_integrals(F: ufl.Form, domain: Domain, is_tested: np.ndarray) -> None:
     for integral in (each for part in _split_by_tags(F) for each in part.integrals()):
         if (kind := integral.integral_type()) not in _MEASURES:
             continue
-        components, has_gradient = _use_of(test, integral.integrand())
+        components = components_in(ufl.Form([integral]), test)
         if not components:  # UFL has simplified the integrand to 0
             continue
-        vertices = _vertices_under(integral, domain, whole_cells=has_gradient)
+        vertices = _vertices_under(integral, domain)
         meets = is_tested[components][:, vertices].any()
         if not domain.comm.allreduce(bool(meets), op=MPI.LOR):
             tag = integral.subdomain_id()
@@ -110,21 +110,25 @@ def check_integrals(F: ufl.Form, domain: Domain, is_tested: np.ndarray) -> None:
         )
 
 
-def _use_of(test: ufl.Argument, integrand: ufl.core.expr.Expr) -> tuple[list[int], bool]:
-    """The components of the test function that may occur, and whether any is differentiated."""
-    shape, components, has_gradient = test.ufl_shape, set(), False
-    every = range(int(np.prod(shape)))
-    for node in unique_pre_traversal(integrand):
-        if isinstance(node, ufl.classes.Derivative):
-            has_gradient |= test in ufl.algorithms.extract_arguments(node)
-        if any(_is_test(operand) for operand in node.ufl_operands):
-            index = fixed_index(node)
-            components.update(every if index is None else [index])
-    return sorted(every if _is_test(integrand) else components), has_gradient
+def components_in(form: ufl.Form, whole: ufl.Argument | ufl.Coefficient) -> list[int]:
+    """The components of a test function or a Function that a form may read."""
+    every, found = range(int(np.prod(whole.ufl_shape))), set[int]()
+    for integral in form.integrals():
+        if integral.integrand() is whole:
+            found.update(every)
+        for node in unique_pre_traversal(integral.integrand()):
+            if any(
+                type(operand) is type(whole) and operand == whole for operand in node.ufl_operands
+            ):
+                found.update(every if (index := fixed_index(node)) is None else [index])
+    return sorted(found)
 
 
-def _is_test(node: ufl.core.expr.Expr) -> bool:
-    return isinstance(node, ufl.Argument) and node.number() == 0
+def _differentiates_test_function(integral: ufl.Integral) -> bool:
+    return any(
+        isinstance(node, ufl.classes.Derivative) and ufl.algorithms.extract_arguments(node)
+        for node in unique_pre_traversal(integral.integrand())
+    )
 
 
 def fixed_index(node: ufl.core.expr.Expr) -> int | None:
@@ -137,13 +141,13 @@ def fixed_index(node: ufl.core.expr.Expr) -> int | None:
     return int(np.ravel_multi_index([int(index) for index in indices], whole.ufl_shape))
 
 
-def _vertices_under(integral: ufl.Integral, domain: Domain, *, whole_cells: bool) -> np.ndarray:
-    """On this rank, the vertices of the integral's cells or facets, or of the facets' cells."""
+def _vertices_under(integral: ufl.Integral, domain: Domain) -> np.ndarray:
+    """On this rank, the vertices whose test functions may contribute to the integral."""
     corners, entities = _corners(domain), _entities(integral, domain)
     if integral.integral_type() == "cell":
         return corners[entities].ravel()
     cells, facets = entities.reshape(-1, 2).T
-    if whole_cells:
+    if _differentiates_test_function(integral):
         return corners[cells].ravel()
     on_facet = np.array(basix.topology(domain.mesh.basix_cell())[domain.dim - 1])
     return corners[cells[:, None], on_facet[facets]].ravel()

@@ -1,0 +1,1 @@
+"""Nonlocal terms inside UFL forms, on one function or several."""

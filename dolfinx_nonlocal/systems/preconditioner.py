@@ -1,0 +1,142 @@
+"""A preconditioner for any sum of local and nonlocal terms.
+
+A nonlocal matrix A has nearly the spectrum of the inverse of its BPX sum, Σ_l Π_l D_l⁻¹ Π_lᵀ over
+the levels l of a multigrid hierarchy, with diagonal D_l. That inverse is full, but it is what
+remains of a sparse matrix when the coarse unknowns u_1, u_2, … are eliminated from
+
+    Σ_l (u_l − P_l u_{l+1})ᵀ D_l (u_l − P_l u_{l+1}),    u_0 = u.
+
+So each block of the Jacobian is replaced by this *surrogate*, with its coarse unknowns as extra
+rows, and the result is factored. The local terms enter exactly, and it does not matter whether
+they are advection, a stiff reaction or the saddle point of Cahn–Hilliard.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_nonlocal.linalg.multigrid import _edge_laplacian, _prolongations
+from dolfinx_nonlocal.linalg.storage import Level, all_rows, petsc_matrix
+from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.support.garbage import Context
+from dolfinx_nonlocal.support.parallel import concatenate_ranks
+from dolfinx_nonlocal.systems.jacobian import Block, Jacobian, selection, with_diagonal
+
+_LEAST_WEIGHT = 0.1  # of a level in the sum
+
+
+def surrogate(space: Space, matrix: Level) -> sparse.csr_array:
+    """Over the unknowns of the space and then those of all coarser levels; on every rank."""
+    level = matrix.for_smoothing()
+    prolongations = _prolongations(_edge_laplacian(space, level.mat))
+    diagonals = [_diagonal(space, level)]
+    for prolongation in prolongations:
+        diagonals.append(_diagonal(space, level := level.coarsened(prolongation)))
+    steps = [all_rows(prolongation) for prolongation in prolongations]
+    masses = space.domain.geometry.patch_volumes[space.unknowns.vertices]
+    stiffness = np.concatenate(_weighted(diagonals, steps, masses))
+    size = len(stiffness)
+    differences = sparse.eye_array(size, format="csr")
+    if steps:
+        coarse = sparse.block_diag(steps, format="coo")
+        places = coarse.row, coarse.col + len(masses)
+        differences = differences - sparse.csr_array((coarse.data, places), (size, size))
+    return (differences.T @ sparse.diags_array(stiffness) @ differences).tocsr()
+
+
+def _diagonal(space: Space, level: Level) -> np.ndarray:
+    return np.abs(concatenate_ranks(space.comm, level.mat.getDiagonal().array_r))
+
+
+def _weighted(
+    diagonals: list[np.ndarray], steps: list[sparse.csr_array], masses: np.ndarray
+) -> list[np.ndarray]:
+    """The D_l. A level counts only for what it adds to the last one's answer to a uniform load.
+
+    For an order near 0 all levels answer alike, and the plain sum would count each of them.
+    """
+    result, load = [diagonals[0]], masses
+    hats = sparse.eye_array(len(masses), format="csr")
+    answer = _quotient(load, diagonals[0])
+    for diagonal, step in zip(diagonals[1:], steps):
+        hats, load, before = hats @ step, load @ step, answer
+        answer = hats @ _quotient(load, diagonal)
+        known = _quotient((masses * before) @ hats, (masses * answer) @ hats)
+        weights = np.clip(1 - known, _LEAST_WEIGHT, 1)
+        result.append(np.where(diagonal > 0, diagonal / weights, 1))
+    return result
+
+
+def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.divide(a, b, out=np.zeros(len(a)), where=b != 0)
+
+
+class Preconditioner(Context):
+    """The context of a PETSc preconditioner. The last rank holds all extra rows.
+
+    Args:
+        jacobian: It is read whenever PETSc sets the preconditioner up.
+        has_levels: Without them, the diagonal of each nonlocal matrix stands for it.
+    """
+
+    def __init__(self, jacobian: Jacobian, has_levels: bool) -> None:
+        self._jacobian, self._has_levels = jacobian, has_levels
+        self._surrogates: dict[Level, sparse.csr_array] = {}
+
+    def _surrogate(self, block: Block) -> sparse.csr_array:
+        if block.is_compact or not self._has_levels:
+            diagonal = concatenate_ranks(block.space.comm, block.diagonal)
+            return sparse.diags_array(diagonal, format="csr")
+        if not block.is_constant or block.matrix not in self._surrogates:
+            self._surrogates[block.matrix] = surrogate(block.space, block.matrix)
+        return self._surrogates[block.matrix]
+
+    def _extended_rows(self) -> sparse.csr_array:
+        jacobian, layout = self._jacobian, self._jacobian.layout
+        surrogates = [self._surrogate(block) for block in jacobian.blocks]
+        extras = [S.shape[0] - b.space.unknowns.count for S, b in zip(surrogates, jacobian.blocks)]
+        *firsts, first_mean = layout.count + np.cumsum([0, *extras])
+        size, is_last = first_mean + len(jacobian.left), layout.comm.rank == layout.comm.size - 1
+        stop = size if is_last else layout.start + len(layout.dofs)
+
+        def own(rows: np.ndarray) -> sparse.csr_array:
+            return selection(np.where(rows < stop, rows - layout.start, -1), stop - layout.start).T
+
+        unknowns = selection(np.arange(layout.count), size)
+        placed = own(layout.start + np.arange(len(layout.dofs)))
+        total = placed @ jacobian.local @ unknowns
+        for block, S, first, extra in zip(jacobian.blocks, surrogates, firsts, extras):
+            rows, columns = (
+                np.r_[overlap.system_row, first + np.arange(extra)]
+                for overlap in (block.rows, block.columns)
+            )
+            total += block.factor * (own(rows) @ S @ selection(columns, size))
+        if len(jacobian.left):  # each term of rank one gets the extra unknown m = right·x
+            means = selection(np.arange(first_mean, size), size)
+            right = sparse.csr_array(concatenate_ranks(layout.comm, jacobian.right.T).T)
+            total += placed @ sparse.csr_array(jacobian.left.T) @ means
+            total += own(np.arange(first_mean, size)) @ (right @ unknowns - means)
+        return with_diagonal(total, layout.start)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        rows = self._extended_rows()
+        matrix = petsc_matrix(pc.comm, rows, rows.shape[0])
+        self._vectors, self._factors = matrix.createVecs(), PETSc.PC().create(pc.comm)
+        self._factors.setOperators(matrix)
+        self._factors.setType(PETSc.PC.Type.LU)
+        if PETSc.Sys.hasExternalPackage("mumps"):  # which pivots, unlike PETSc's own
+            self._factors.setFactorSolverType("mumps")
+            self._factors.setFactorSetUpSolverType()
+            self._factors.getFactorMatrix().setMumpsIcntl(14, 200)  # % of room for that
+        self._factors.setUp()
+
+    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        (padded, solution), size = self._vectors, x.getLocalSize()
+        if self._factors.getFailedReason():
+            y.set(np.nan)
+            return
+        padded.array[:size] = x.array_r
+        self._factors.apply(padded, solution)
+        y.array[:] = solution.array_r[:size]
