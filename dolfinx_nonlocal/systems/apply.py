@@ -3,6 +3,7 @@
 from typing import Any
 
 import dolfinx
+import numpy as np
 import numpy.typing as npt
 
 from dolfinx_nonlocal.assembly.form import read_function
@@ -27,29 +28,20 @@ def apply(
     """Lu, in the units of the f of `NonlocalProblem`.
 
     Lu may be unbounded at the kinks of a P1 function. So the value at an unknown is the mean of Lu
-    weighted by its basis function φ, ∫(Lu)φ / ∫φ, and the solution for a constant f gives back f.
-    All other vertices get 0: with "fixed" those on ∂Ω too, so that the result means nothing in the
-    cells that touch ∂Ω. With "jump" the mean there is over Ω, and includes the pull of the jump.
-    With "neumann" the collar has values too, and the means are over the whole mesh.
+    weighted by its basis function φ, ∫(Lu)φ / ∫_Ω φ, and the solution for a constant f gives back
+    f. All other vertices, and those of the collar, get 0. With "fixed" so do those on ∂Ω, and the
+    result then means nothing in the cells that touch ∂Ω. With "jump" or "neumann" the value on ∂Ω
+    is the load there that would keep u at rest.
 
     The keywords are those of `NonlocalForm`. Without `g`, u holds its own exterior data.
     """
-    assembler: Any = make_assembler(
+    assembler = make_assembler(
         operator, domain, boundary=boundary, dirichlet=dirichlet, tol=assembly_tol, storage=storage
     )
-    space, geometry = assembler.space, domain.geometry
-    rows, masses = space.unknowns, load_vector(domain, 1, 0)
-    if getattr(assembler, "is_compact", False):
-        if g is not None:
-            raise ValueError(f"{operator} has no exterior data, so it takes no g.")
-        matrix = assembler.linear_matrix()
-        matrix.mat.mult(rows.take(domain.numbering.gather(u)), residual := rows.vector())
-    else:
-        residual = assembler.evaluate_once(*read_function(assembler, u, g)).residual
-        if space.is_enclosed:
-            whole = geometry.patch_volumes / (domain.dim + 1)
-            masses = whole if not assembler.traits.regional else masses + whole * (masses == 0)
-        masses = masses * operator.load_factor(domain.dim)
-    values = 0 * masses
-    values[rows.vertices] = rows.gather(residual) / masses[rows.vertices]
-    return domain.numbering.function(values, "Lu")
+    if assembler.is_compact and g is not None:
+        raise ValueError(f"{operator} has no exterior data, so it takes no g.")
+    residual = assembler.evaluate_once(*read_function(assembler, u, g)).residual
+    masses = operator.load_factor(domain.dim) * load_vector(domain, 1, 0)
+    moments = assembler.space.values(residual)[: len(masses)]
+    means = np.divide(moments, masses, out=np.zeros(len(masses)), where=masses > 0)
+    return domain.numbering.function(means, "Lu")

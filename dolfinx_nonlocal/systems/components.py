@@ -4,6 +4,7 @@ Components are counted as UFL counts them: through all sub-spaces in turn, and r
 """
 
 import math
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -22,14 +23,12 @@ def scalar_parts(u: dolfinx.fem.Function) -> list[dolfinx.fem.Function]:
     return parts
 
 
-def whole_and_index(expression: object) -> tuple[object, int]:
+def whole_and_index(expression: Any) -> tuple[Any, int]:
     """For w[i], which is also what `ufl.split` returns, w and i. For anything else, that and 0."""
     while isinstance(expression, ufl.classes.Variable):
         expression = expression.ufl_operands[0]
-    if isinstance(expression, ufl.classes.Indexed):
-        if (index := fixed_index(expression)) is not None:
-            return expression.ufl_operands[0], index
-    return expression, 0
+    index = fixed_index(expression)
+    return (expression, 0) if index is None else (expression.ufl_operands[0], index)
 
 
 def first_component_in(w: dolfinx.fem.Function, other: object) -> int | None:

@@ -60,14 +60,14 @@ def warn_of_forgotten_g(part: Part, parts: list[Part]) -> None:
     if part.shared.is_compact or not (isinstance(part.term.g, int) and part.term.g == 0):
         return
     others = (p for p in parts if p.shared is part.shared and p.term.v_index == part.term.v_index)
-    if any(other.baseline or not other.has_flat_data for other in others):
-        if known_values(part)[part.unknowns.row_of_vertex < 0].any():
-            warnings.warn(
-                "A term on a known function has g=0, but that function is not 0 outside Ω, and "
-                "neither is the g of another term. Each term needs its own g=; if zero is meant, "
-                "write g=0.0.",
-                stacklevel=4,
-            )
+    has_g = any(other.baseline or not other.has_flat_data for other in others)
+    if has_g and known_values(part)[part.unknowns.row_of_vertex < 0].any():
+        warnings.warn(
+            "A term on a known function has g=0, but that function is not 0 outside Ω, and "
+            "neither is the g of another term. Each term needs its own g=; if zero is meant, "
+            "write g=0.0.",
+            stacklevel=4,
+        )
 
 
 def _read_g(part: Part, layout: Layout) -> ExteriorData:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dolfinx_nonlocal.solvers.local_form import LocalForm, derivative_of
 from dolfinx_nonlocal.support.garbage import collect_garbage
-from dolfinx_nonlocal.support.parallel import sum_over_ranks
+from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
 from dolfinx_nonlocal.systems import singular
 from dolfinx_nonlocal.systems.data import known_values, read_data, warn_of_forgotten_g
 from dolfinx_nonlocal.systems.jacobian import Block, Jacobian
@@ -79,6 +79,7 @@ class Equations:
             if part.component is None and part.factor:
                 warn_of_forgotten_g(part, self.parts)
                 self._add(part, known_values(part), self._known)
+        self._in_empty_rows = np.zeros(len(layout.dofs))
         self._constants = np.zeros((0, len(layout.tests)))
         self._left = self._right = np.zeros((0, len(layout.dofs)))
         return layout.take(self._data)
@@ -108,6 +109,7 @@ class Equations:
             traffic += np.abs(local).sum()
         if len(self._left):
             residual += self._means(x) @ self._left
+        self._residual = residual
         return Iterate(x, values, float(energy), layout.vector(residual), traffic)
 
     def _blocks(self) -> list[Block]:
@@ -123,8 +125,22 @@ class Equations:
     def linearise(self) -> bool:
         """Update `jacobian` to the last evaluation. Returns whether it has changed."""
         local, blocks = self.layout.assemble_matrix(self._derivative), self._blocks()
-        pinned = local + singular.pins(self.layout, local, blocks)
-        return self.jacobian.update(pinned, blocks, self._left, self._right)
+        pins = singular.pins(self.layout, local, blocks)
+        self._refuse_unborne_load(pins.sum(axis=1) * self._residual)
+        return self.jacobian.update(local + pins, blocks, self._left, self._right)
+
+    def _refuse_unborne_load(self, in_empty_rows: np.ndarray) -> None:
+        """A row may be empty by chance, as that of u³ at 0. If a step leaves it so, it is not."""
+        layout, before, self._in_empty_rows = self.layout, self._in_empty_rows, in_empty_rows
+        with raising_together(layout.comm):
+            for row in np.flatnonzero((in_empty_rows != 0) & (in_empty_rows == before))[:1]:
+                where = layout.domain.geometry.points[
+                    layout.vertex_of_row[row], : layout.domain.dim
+                ]
+                raise ValueError(
+                    f"At x = {where}, F has a load but does not depend on u, so there is no "
+                    "solution. Put loads on domain.dx, which leaves out the collar."
+                )
 
     def fix_constants(self, at: Iterate) -> Iterate:
         """Find the constants that nothing fixes. Takes and returns the last evaluation."""

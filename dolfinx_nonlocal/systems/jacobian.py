@@ -1,4 +1,4 @@
-"""The Jacobian of a system: a sparse matrix, the operators' own matrices, and a few rank-one terms."""
+"""A system's Jacobian: a sparse matrix, the operators' own matrices, and terms of rank one."""
 
 from dataclasses import dataclass
 from typing import Any

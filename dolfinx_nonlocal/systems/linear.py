@@ -35,7 +35,7 @@ class LinearSolver:
             ksp.getPC().setPythonContext(Preconditioner(equations.jacobian, has_levels))
 
     def name_splits(self) -> None:
-        """If the options have chosen a field split, give it the components, named 0, 1, …"""
+        """If the options have chosen a field split, give it the components, named by number."""
         if (pc := self.ksp.getPC()).getType() == PETSc.PC.Type.FIELDSPLIT:
             splits = self._equations.layout.splits()
             pc.setFieldSplitIS(*((str(k), rows) for k, rows in enumerate(splits)))

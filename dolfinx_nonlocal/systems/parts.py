@@ -3,7 +3,6 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -28,9 +27,8 @@ class Discretisation:
         is_compact: Whether it is an integral operator, which has no exterior data.
     """
 
-    def __init__(self, operator: Any, assembler: Any) -> None:
-        self.operator, self.assembler = operator, assembler
-        self.is_compact: bool = getattr(assembler, "is_compact", False)
+    def __init__(self, assembler: Assembler) -> None:
+        self.assembler, self.is_compact = assembler, assembler.is_compact
 
     @cached_property
     def linear_matrix(self) -> Level:

@@ -17,7 +17,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.linalg.multigrid import _edge_laplacian, _prolongations
+from dolfinx_nonlocal.linalg.multigrid import _prolongations
 from dolfinx_nonlocal.linalg.storage import Level, all_rows, petsc_matrix
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.garbage import Context
@@ -30,8 +30,8 @@ _LEAST_WEIGHT = 0.1  # of a level in the sum
 def surrogate(space: Space, matrix: Level) -> sparse.csr_array:
     """Over the unknowns of the space and then those of all coarser levels; on every rank."""
     level = matrix.for_smoothing()
-    prolongations = _prolongations(_edge_laplacian(space, level.mat))
     diagonals = [_diagonal(space, level)]
+    prolongations = _prolongations(_graph_laplacian(space, diagonals[0]))
     for prolongation in prolongations:
         diagonals.append(_diagonal(space, level := level.coarsened(prolongation)))
     steps = [all_rows(prolongation) for prolongation in prolongations]
@@ -44,6 +44,23 @@ def surrogate(space: Space, matrix: Level) -> sparse.csr_array:
         places = coarse.row, coarse.col + len(masses)
         differences = differences - sparse.csr_array((coarse.data, places), (size, size))
     return (differences.T @ sparse.diags_array(stiffness) @ differences).tocsr()
+
+
+def _graph_laplacian(space: Space, diagonal: np.ndarray) -> PETSc.Mat:
+    """On the mesh's edges, with about this diagonal, and with u = 0 at the data.
+
+    Unlike a V-cycle, a sum needs smooth hats on every level. So the rows sum to 0 away from the
+    data, although those of the nonlocal matrix do not.
+    """
+    rows, count = space.unknowns.row_of_vertex[space.domain.geometry.edges], len(diagonal)
+    share = diagonal / np.maximum(np.bincount(rows[rows >= 0], minlength=count), 1)
+    i, j = rows[(rows >= 0).all(axis=1)].T
+    upper = sparse.coo_array((np.minimum(share[i], share[j]), (i, j)), (count, count))
+    weights = (upper + upper.T).tocsr()
+    beside_data = rows[(rows >= 0).sum(axis=1) == 1].max(axis=1)
+    sums = share * (np.bincount(beside_data, minlength=count) + 1e-12) + (diagonal == 0)
+    laplacian = sparse.diags_array(weights.sum(axis=1) + sums, format="csr") - weights
+    return petsc_matrix(space.comm, laplacian[space.unknowns.own], len(space.unknowns.dofs))
 
 
 def _diagonal(space: Space, level: Level) -> np.ndarray:

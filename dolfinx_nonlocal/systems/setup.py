@@ -8,7 +8,9 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_nonlocal.assembly.assembler import Assembler
 from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.operators import IntegralOperator
 from dolfinx_nonlocal.solvers.local_form import check_integrals, components_in
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.systems.components import (
@@ -70,7 +72,7 @@ def make_parts(
     terms: Sequence[Term],
     w: dolfinx.fem.Function,
     domain: Domain,
-    assembler_for: Callable[..., Any],
+    assembler_for: Callable[..., Assembler],
 ) -> list[Part]:
     """One for each term. Equal operators share their assembler, and a linear one its matrix."""
     known: list[Discretisation] = []
@@ -78,9 +80,15 @@ def make_parts(
     for term in terms:
         argument = scalar_parts(term.function)[term.u_index]
         domain.numbering.check_function(argument, "The u of a term")
-        shared = next((each for each in known if each.operator == term.operator), None)
+        shared = next((each for each in known if each.assembler.operator == term.operator), None)
         if shared is None:
-            known.append(shared := Discretisation(term.operator, assembler_for(term.operator)))
+            if isinstance(
+                term.operator, IntegralOperator
+            ):  # which acts on all of Ω, and only there
+                assembler = assembler_for(term.operator, boundary="fixed", dirichlet=None)
+            else:
+                assembler = assembler_for(term.operator)
+            known.append(shared := Discretisation(assembler))
         if shared.is_compact and not (isinstance(term.g, int | float) and term.g == 0):
             raise ValueError(f"{term.operator} has no exterior data, so its term takes no g.")
         kind = LinearPart if shared.assembler.traits.linear else NonlinearPart
