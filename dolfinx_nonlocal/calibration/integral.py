@@ -27,3 +27,17 @@ SPARE_PARTS, PARTS_PER_PAIR = 2000, 0.1
 MOST_GENERATIONS = 40
 
 SAMPLES = 2**14  # of pairs of points, which tell the kernel's symmetry and its mean size
+
+SKELETON_CELLS = (32, 32, 128)  # the most in a cluster of tier 0
+CLUSTER_CLEARANCE = (2.0, 2.0, 1.7)  # from which a skeleton is tried
+ELEMENT_CLEARANCE = 2.0
+# A skeleton is fitted to this many points of its cluster's far partners, then to this many of its
+# parent's, and to this many of each older ancestor's.
+PROXIES = ((16, 8, 8), (96, 40, 12), (240, 100, 40))
+MORE_PROXIES = (1, 2, 4)  # times as many, while the skeleton has over half as many points
+SKELETON_ALLOWANCE = (0.001, 0.5, 0.5)  # times the tolerance: for the norm over all proxies
+CHECK_ALLOWANCE = (0.01, 1, 1)  # the same for the root mean square on a pair of clusters
+CHECK_POINTS = 16  # in a cluster of tier 0; twice as many for every two tiers above
+HIERARCHICAL_FROM = (1000, 2000, 4000)  # unknowns from which dense storage only costs time
+BYTES_PER_COUPLING = 20  # at the peak of assembly
+BYTES_PER_NEAR_PAIR = (50, 15, 4)  # of cells; the same

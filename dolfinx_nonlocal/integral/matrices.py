@@ -1,5 +1,6 @@
 """The Galerkin matrix as a sum of the ranks' parts, and the PETSc matrices that are made of it."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,33 +9,51 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_nonlocal.domain.rows import Rows
+from dolfinx_nonlocal.integral.far import Couplings
+from dolfinx_nonlocal.integral.skeletons import Basis
 from dolfinx_nonlocal.linalg.dense import DenseMatrix
-from dolfinx_nonlocal.linalg.storage import declare_symmetry
-from dolfinx_nonlocal.support.parallel import sum_over_ranks
+from dolfinx_nonlocal.linalg.shell import Shell
+from dolfinx_nonlocal.linalg.sparse import SparseLevel
+from dolfinx_nonlocal.linalg.storage import (
+    Level,
+    StoredMatrix,
+    declare_symmetry,
+    own_rows,
+    petsc_matrix,
+)
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, sum_over_ranks
 
 _BLOCK_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
 class Part:
-    """This rank's part of the matrix: H + Hᵀ for a symmetric kernel, and otherwise H."""
+    """This rank's part of the matrix.
+
+    Attributes:
+        near: The near pairs; for a symmetric kernel, a half that its transpose completes.
+    """
 
     near: sparse.csr_array
+    basis: Basis
+    couplings: Couplings
     is_symmetric: bool
 
-    def _of(self, half: sparse.csr_array, x: Any, transposed: bool) -> Any:
-        if self.is_symmetric:
-            return half @ x + half.T @ x
-        return half.T @ x if transposed else half @ x
+    def product(self, x: Any, transposed: bool = False) -> np.ndarray:
+        """With the whole of a vector, or with the columns of a sparse matrix."""
+        near, forth, back = self.near, self.couplings.forth, self.couplings.back
+        if transposed:
+            near, forth, back = near.T, back, forth
+        charges = self.basis.charges(x)
+        of_near = near @ x + near.T @ x if self.is_symmetric else near @ x
+        return _dense(of_near) + self.basis.tested(_dense(forth @ charges + back.T @ charges))
 
-    def product(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """With the whole of a vector."""
-        return self._of(self.near, x, transposed)
+    def whole_near(self) -> sparse.csr_array:
+        return self.near + self.near.T if self.is_symmetric else self.near
 
-    def columns(self, start: int, stop: int) -> np.ndarray:
-        """Shape (all rows, stop − start)."""
-        units = sparse.eye_array(self.near.shape[0], stop - start, k=-start, format="csr")
-        return self._of(self.near, units, False).toarray(order="C")
+
+def _dense(array: Any) -> np.ndarray:
+    return array.toarray(order="C") if sparse.issparse(array) else array
 
 
 class DenseIntegralMatrix(DenseMatrix):
@@ -50,7 +69,8 @@ class DenseIntegralMatrix(DenseMatrix):
         size = self.unknowns.count
         step = max(1, _BLOCK_ENTRIES // size)
         for start in range(0, size, step):
-            block = sum_over_ranks(self.comm, part.columns(start, min(start + step, size)))
+            units = sparse.eye_array(size, min(step, size - start), k=-start, format="csr")
+            block = sum_over_ranks(self.comm, np.ascontiguousarray(part.product(units)))
             self.columns[start : start + step] = block[self.unknowns.own].T
         declare_symmetry(self.mat, self._is_symmetric)
 
@@ -58,3 +78,59 @@ class DenseIntegralMatrix(DenseMatrix):
         super().set_local_term(term)
         if not self._is_symmetric:
             self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, False)
+
+
+class _PartShell(Shell):
+    """A shell whose parts need not be symmetric."""
+
+    part: Part | None = None
+
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
+        whole = np.array(concatenate_ranks(self.comm, x.array_r))
+        y.array[:] = self.own_sum(self.part.product(whole, transposed)) if self.part else 0
+        if self.term is not None:
+            (self.term.multTransposeAdd if transposed else self.term.multAdd)(x, y, y)
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(x, y, False)
+
+    def multTranspose(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(x, y, True)
+
+
+class HierarchicalIntegralMatrix(StoredMatrix):
+    """A PETSc shell around the ranks' parts."""
+
+    def __init__(self, unknowns: Rows, is_symmetric: bool) -> None:
+        super().__init__(unknowns)
+        self._shell, self._is_symmetric = _PartShell(self.comm, unknowns.starts), is_symmetric
+        self.mat = self._shell.create_matrix()
+
+    def fill(self, part: Part) -> None:
+        """Collective."""
+        shell = self._shell
+        # Clusters that share a vertex are never far.
+        shell.diagonal = shell.own_sum(part.near.diagonal() * (1 + part.is_symmetric))
+        shell.part, shell.term = part, None
+        self.finish()
+
+    def finish(self) -> None:
+        declare_symmetry(self.mat, False)
+        is_symmetric = self._is_symmetric and self._shell.term is None
+        self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+
+    def set_local_term(self, term: PETSc.Mat | None) -> None:
+        self._shell.term = term
+        self.finish()
+
+    def for_smoothing(self) -> Level:
+        """The near pairs and the local term. The rest is smooth, and left to the Krylov method."""
+        assert self._shell.part is not None
+        near, starts = self._shell.part.whole_near(), self.unknowns.starts
+        rows = sum(self.comm.alltoall([near[a:b] for a, b in itertools.pairwise(starts)]))
+        if self._shell.term is not None:
+            rows = rows + own_rows(self._shell.term)
+        return SparseLevel(petsc_matrix(self.comm, rows, len(self.unknowns.dofs)))
+
+    def coarsened(self, prolongation: PETSc.Mat) -> Level:
+        return self.for_smoothing().coarsened(prolongation)
