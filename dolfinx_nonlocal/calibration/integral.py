@@ -1,6 +1,6 @@
 """From `assembly_tol` to the rules and skeletons of an `IntegralOperator`. Tuples go by dimension.
 
-`python benchmarks/covariance.py --accuracy` compares the matrices with those for a far smaller
+`python benchmarks/covariance.py accuracy` compares the matrices with those for a far smaller
 tolerance. The constants are chosen so that the errors stay below the tolerance.
 """
 
@@ -10,7 +10,10 @@ PAIRS_AT_ONCE = 2**16  # of cells
 # A *ladder* is a sequence of ever better rules, its *rungs*. A pair of cells climbs until two rungs
 # differ by less than this multiple of the tolerance. It keeps the better one, which errs far less.
 # In one dimension accuracy is cheap, and equations of the first kind need it.
-ALLOWANCE = (0.01, 10, 10)
+ALLOWANCE = (0.01, 5, 10)
+# The first rung for cells that lie apart has nodes at the corners, to notice jumps. On a smooth
+# kernel it errs so much more than the second that they may differ by this much more.
+CORNER_EXCESS = (1, 20, 10)
 LEAST_ALLOWANCE = 2e-14  # rounding
 FASTEST_GAIN = 0.01  # from rung to rung; a smaller ratio of differences is taken for an accident
 # Neighbours must differ on edges too, where degrees 2n and 2n + 1 are the same rule.
@@ -24,6 +27,7 @@ TOUCHING_SHARE = 0.1  # of a cell's pair with itself: the least size that its ne
 # Faces are bisected when their ladder ends. A jump would go on for ever, so the parts are limited
 # to this many, plus this share of the pairs.
 SPARE_PARTS, PARTS_PER_PAIR = 2000, 0.1
+NODES_PER_PART = 4  # in t and σ: a touching pair counts as one more part for this many
 MOST_GENERATIONS = 40
 
 SAMPLES = 2**14  # of pairs of points, which tell the kernel's symmetry and its mean size
@@ -35,8 +39,8 @@ ELEMENT_CLEARANCE = 2.0
 # parent's, and to this many of each older ancestor's.
 PROXIES = ((16, 8, 8), (96, 40, 12), (240, 100, 40))
 MORE_PROXIES = (1, 2, 4)  # times as many, while the skeleton has over half as many points
-SKELETON_ALLOWANCE = (0.001, 0.5, 0.5)  # times the tolerance: for the norm over all proxies
-CHECK_ALLOWANCE = (0.01, 1, 1)  # the same for the root mean square on a pair of clusters
+SKELETON_ALLOWANCE = (0.001, 0.3, 0.3)  # times the tolerance: for the norm over all proxies
+CHECK_ALLOWANCE = (0.01, 0.5, 0.5)  # the same for the root mean square on a pair of clusters
 CHECK_POINTS = 16  # in a cluster of tier 0; twice as many for every two tiers above
 HIERARCHICAL_FROM = (1000, 2000, 4000)  # unknowns from which dense storage only costs time
 BYTES_PER_COUPLING = 20  # at the peak of assembly

@@ -59,12 +59,13 @@ def assemble_part(
     sizes = np.maximum(sizes, survey.mean * cells.volumes * cells.volumes.sum())
     if (errors > tol * sizes).any():
         worst = np.argmax(shares := errors / np.maximum(sizes, np.finfo(float).tiny))
+        centre = cells.corners[..., worst].mean(axis=1)
         warnings.warn(
             f"assembly_tol={tol:g} was not met for the kernel, whose integral may be off by "
-            f"{shares[worst]:.0e} of its size near x = {cells.corners[..., worst].mean(axis=1)}. "
-            "It may have a jump or a kink off the diagonal, vary much faster than the mesh, or "
-            "have a power of |x − y| that belongs in singularity=. Smooth it, refine the mesh, or "
-            "raise assembly_tol.",
+            f"{shares[worst]:.0e} of its size or more, near x = {centre}. "
+            "It may have a jump or a kink off the diagonal, or a power of |x − y| that belongs in "
+            "singularity=, or the cells may be too large or too thin for it. Smooth the kernel, "
+            "improve the mesh, or raise assembly_tol.",
             AccuracyWarning,
             stacklevel=2,
         )

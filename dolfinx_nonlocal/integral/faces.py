@@ -73,6 +73,8 @@ def integrate(kernel: Kernel, pairs: FacePairs, allowance: float) -> Integrals:
         gains, errors = _climb(kernel, pairs, whole, ladder, allowance)
         whole.errors[:] += errors
         corrections.append(gains)
+        # An error that stays makes it pointless to be more accurate on the other ladders.
+        pairs.least_sizes[:] = np.maximum(pairs.least_sizes, errors / allowance)
     spare = fitted.SPARE_PARTS + int(fitted.PARTS_PER_PAIR * len(sizes))
     _refine_faces(kernel, pairs, whole, allowance, spare)
     for gains in corrections:
@@ -88,19 +90,20 @@ def _climb(
     gains, errors = np.empty_like(found.moments), np.zeros(len(found.sizes))
     active: slice | np.ndarray = slice(None)
     indices, part = np.arange(len(errors)), pairs
+    excess = 1 if pairs.shared else fitted.CORNER_EXCESS[kernel.dim - 1]
     while len(indices):
         rungs = part.rungs.copy()
         rungs[ladder] += 1
         moments, sizes = _on_own_rungs(kernel, dataclasses.replace(part, rungs=rungs))
         gains[..., active] = gain = moments - found.moments[..., active]
         error = np.maximum(np.abs(gain).sum(axis=(0, 1)), fitted.FASTEST_GAIN * errors[active])
-        is_open = error > allowance * np.maximum(sizes, part.least_sizes)
+        is_open = error > allowance * np.maximum(excess * sizes, part.least_sizes)
         errors[active], found.sizes[active] = error * is_open, sizes
         rising = np.flatnonzero(is_open & (rungs[ladder] < top))
         active = indices = indices[rising]
         found.moments[..., active] = moments[..., rising]
         pairs.rungs[ladder, active] += 1
-        part = pairs.take(active)
+        part, excess = pairs.take(active), 1
     return gains, errors
 
 
@@ -111,7 +114,10 @@ def _refine_faces(
     gains, errors = _climb(kernel, pairs, found, FACES, allowance)
     found.moments[:] += gains
     worst = np.flatnonzero(errors)
-    worst = worst[np.argsort(-errors[worst], kind="stable")][: spare // 2]
+    worst = worst[np.argsort(-errors[worst], kind="stable")]
+    radial_nodes = np.prod(fitted.RADIAL_RULES, axis=1)[pairs.rungs[RADIAL, worst]]
+    costs = np.cumsum(2 + radial_nodes * (1 + pairs.rungs[SHARED, worst]) // fitted.NODES_PER_PART)
+    worst = worst[costs <= spare]
     if len(worst):
         least_sizes = np.maximum(pairs.least_sizes, found.sizes)
         halves, to_first, to_second = _bisected(
@@ -119,7 +125,7 @@ def _refine_faces(
         )
         parts = Integrals(*_on_own_rungs(kernel, halves), np.zeros(2 * len(worst)))
         # Each generation also costs a fixed share, which bounds the depth.
-        left = max(spare - 2 * len(worst) - fitted.SPARE_PARTS // fitted.MOST_GENERATIONS, 0)
+        left = spare - costs[len(worst) - 1] - fitted.SPARE_PARTS // fitted.MOST_GENERATIONS
         _refine_faces(kernel, halves, parts, allowance, left)
         moments = to_first.swapaxes(1, 2) @ parts.moments.transpose(2, 0, 1) @ to_second
         found.moments[..., worst] = sum(np.split(moments.transpose(1, 2, 0), 2, axis=2))

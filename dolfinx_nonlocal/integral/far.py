@@ -92,7 +92,9 @@ def _tried(
     exact = table(one.check_points, [other.check_points for other in others])
     halfway, first, parts = one.check_weights.T @ couplings, 0, []
     for other in others:
-        parts.append(halfway[:, first : (first := first + len(other.transfer))] @ other.check_weights)
+        parts.append(
+            halfway[:, first : (first := first + len(other.transfer))] @ other.check_weights
+        )
     widths = np.array([part.shape[1] for part in parts])
     errors, sizes = (
         np.sqrt(np.add.reduceat((values**2).mean(axis=0), np.cumsum(widths) - widths) / widths)

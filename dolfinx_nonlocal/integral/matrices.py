@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_nonlocal.calibration.linalg import MESSAGE_ENTRIES
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.integral.far import Couplings
 from dolfinx_nonlocal.integral.skeletons import Basis
@@ -21,9 +22,7 @@ from dolfinx_nonlocal.linalg.storage import (
     own_rows,
     petsc_matrix,
 )
-from dolfinx_nonlocal.support.parallel import concatenate_ranks, sum_over_ranks
-
-_BLOCK_ENTRIES = 2**21
+from dolfinx_nonlocal.support.parallel import sum_over_ranks
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,16 @@ class Part:
         of_near = near @ x + near.T @ x if self.is_symmetric else near @ x
         return _dense(of_near) + self.basis.tested(_dense(forth @ charges + back.T @ charges))
 
+    def expand(self, unknowns: Rows, columns: np.ndarray) -> np.ndarray:
+        """Write the own rows of the parts' sum into `columns`, transposed. Collective."""
+        size = unknowns.count
+        step = max(1, MESSAGE_ENTRIES // size)
+        for start in range(0, size, step):
+            units = sparse.eye_array(size, min(step, size - start), k=-start, format="csr")
+            block = sum_over_ranks(unknowns.comm, np.ascontiguousarray(self.product(units)))
+            columns[start : start + step] = block[unknowns.own].T
+        return columns
+
     def whole_near(self) -> sparse.csr_array:
         return self.near + self.near.T if self.is_symmetric else self.near
 
@@ -66,12 +75,7 @@ class DenseIntegralMatrix(DenseMatrix):
     def fill(self, part: Part) -> None:
         """Collective."""
         self.set_local_term(None)
-        size = self.unknowns.count
-        step = max(1, _BLOCK_ENTRIES // size)
-        for start in range(0, size, step):
-            units = sparse.eye_array(size, min(step, size - start), k=-start, format="csr")
-            block = sum_over_ranks(self.comm, np.ascontiguousarray(part.product(units)))
-            self.columns[start : start + step] = block[self.unknowns.own].T
+        part.expand(self.unknowns, self.columns)
         declare_symmetry(self.mat, self._is_symmetric)
 
     def set_local_term(self, term: PETSc.Mat | None) -> None:
@@ -80,44 +84,29 @@ class DenseIntegralMatrix(DenseMatrix):
             self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, False)
 
 
-class _PartShell(Shell):
-    """A shell whose parts need not be symmetric."""
-
-    part: Part | None = None
-
-    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        whole = np.array(concatenate_ranks(self.comm, x.array_r))
-        y.array[:] = self.own_sum(self.part.product(whole, transposed)) if self.part else 0
-        if self.term is not None:
-            (self.term.multTransposeAdd if transposed else self.term.multAdd)(x, y, y)
-
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, False)
-
-    def multTranspose(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, True)
-
-
 class HierarchicalIntegralMatrix(StoredMatrix):
     """A PETSc shell around the ranks' parts."""
 
     def __init__(self, unknowns: Rows, is_symmetric: bool) -> None:
         super().__init__(unknowns)
-        self._shell, self._is_symmetric = _PartShell(self.comm, unknowns.starts), is_symmetric
+        self._shell, self._is_symmetric = Shell(self.comm, unknowns.starts), is_symmetric
         self.mat = self._shell.create_matrix()
+        self._part: Part
 
     def fill(self, part: Part) -> None:
         """Collective."""
-        shell = self._shell
+        shell, unknowns, self._part = self._shell, self.unknowns, part
+        shell.term, shell.product = None, part.product
+        if not part.is_symmetric:
+            shell.transposed_product = lambda x: part.product(x, transposed=True)
         # Clusters that share a vertex are never far.
         shell.diagonal = shell.own_sum(part.near.diagonal() * (1 + part.is_symmetric))
-        shell.part, shell.term = part, None
+        shape = unknowns.count, len(unknowns.dofs)
+        shell.expand = lambda: part.expand(unknowns, np.empty(shape)).T
         self.finish()
 
     def finish(self) -> None:
-        declare_symmetry(self.mat, False)
-        is_symmetric = self._is_symmetric and self._shell.term is None
-        self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+        declare_symmetry(self.mat, self._is_symmetric and self._shell.term is None)
 
     def set_local_term(self, term: PETSc.Mat | None) -> None:
         self._shell.term = term
@@ -125,8 +114,7 @@ class HierarchicalIntegralMatrix(StoredMatrix):
 
     def for_smoothing(self) -> Level:
         """The near pairs and the local term. The rest is smooth, and left to the Krylov method."""
-        assert self._shell.part is not None
-        near, starts = self._shell.part.whole_near(), self.unknowns.starts
+        near, starts = self._part.whole_near(), self.unknowns.starts
         rows = sum(self.comm.alltoall([near[a:b] for a, b in itertools.pairwise(starts)]))
         if self._shell.term is not None:
             rows = rows + own_rows(self._shell.term)

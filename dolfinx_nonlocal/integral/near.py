@@ -115,7 +115,7 @@ class NearField:
             )
             rungs = np.zeros((3, len(a)), np.int32)
             rungs[RADIAL] = np.maximum(survey.radial_rungs[a], survey.radial_rungs[b])
-            pairs = FacePairs(shared, x[:, i], y[:, j], factor * volumes, least_sizes, rungs)
+            pairs = FacePairs(shared, x[:, i], y[:, j], factor * volumes, least_sizes.copy(), rungs)
             found = integrate(self._kernel, pairs, self._allowance)
             for (k, row), (m, column) in itertools.product(enumerate(i), enumerate(j)):
                 total.moments[row, column] += found.moments[k, m]

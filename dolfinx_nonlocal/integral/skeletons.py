@@ -1,6 +1,6 @@
 """For each cluster, a few of its points that stand for all of them toward its far partners.
 
-The skeletons of far_field/ are fitted to one Gaussian, which suits every power of r. A user's kernel
+The skeletons of far_field/ are fitted to one Gaussian, which suits powers of r. A user's kernel
 may oscillate or decay at any rate, so these are fitted to the kernel itself: to its values at
 *proxies*, which are points drawn from the far partners of the cluster and of its ancestors.
 """
