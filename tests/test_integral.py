@@ -145,8 +145,9 @@ def test_narrow_peak_on_a_smooth_kernel_is_seen():
     assert paired(form) == pytest.approx(3 - 2e-5, rel=1e-6)
 
 
-def test_kernel_may_jump_from_cell_to_cell():
-    form = form_of(lambda x, y: (x[0] < 0.5) * (y[1] > 0.25), cube(2, 12))
+@pytest.mark.parametrize(("dim", "cells"), [(1, 1000), (2, 8)])
+def test_kernel_may_jump_from_cell_to_cell(dim, cells):
+    form = form_of(lambda x, y: (x[0] < 0.5) * (y[dim - 1] > 0.25), cube(dim, cells))
     assert paired(form) == pytest.approx(0.375, rel=1e-9)
 
 

@@ -3,12 +3,12 @@
 import functools
 
 import numpy as np
-from scipy.special import eval_legendre, roots_jacobi, roots_sh_jacobi, roots_sh_legendre
+from scipy.special import roots_jacobi, roots_sh_jacobi, roots_sh_legendre
 
 from dolfinx_nonlocal.calibration import integral as fitted
 from dolfinx_nonlocal.quadrature.rules import simplex_rule
 
-_INSET = 1e-13  # of the nodes at corners, since a kernel may jump from one cell to the next
+_INSET = 1e-8  # of the nodes at corners, since a kernel may jump from one cell to the next
 Rule = tuple[np.ndarray, np.ndarray]
 
 
@@ -24,20 +24,23 @@ def face_rule(dim: int, size: int, rung: int) -> Rule:
 
 @functools.cache
 def cell_rule(dim: int, rung: int) -> Rule:
-    """As `face_rule` on a cell, but with nodes at the corners on rung 0, and in 1D on all rungs.
+    """As `face_rule` on a cell, but with nodes at the corners on rung 0.
 
     They see a jump that only clips a corner, and a kernel that has decayed before the inner nodes.
+    In 1D all pairs may be clipped alike, so every rung has them. Only the last one does without,
+    since its value is kept even if the kernel is huge at a corner.
     """
-    size = dim + 1
-    if dim == 1:  # Gauss–Lobatto
+    if dim == 1 and rung < len(fitted.DEGREES[0]) - 1:
+        # Gauss–Lobatto, with the weights that its shifted nodes call for.
         count = (fitted.DEGREES[0][rung] + 3) // 2
-        t = np.r_[-1, roots_jacobi(count - 2, 1, 1)[0], 1]
-        points, weights = np.array([1 - t, 1 + t]) / 2, eval_legendre(count - 1, t) ** -2.0
-    elif rung == 0:  # of degree 2
-        points, weights = np.c_[np.eye(size), np.full(size, 1 / size)], np.r_[[1] * size, size**2]
-    else:
+        t = np.r_[-1, roots_jacobi(count - 2, 1, 1)[0], 1] * (1 - 2 * _INSET)
+        legendre = np.polynomial.legendre.legvander(t, count - 1)
+        return np.array([1 - t, 1 + t]) / 2, np.linalg.inv(legendre)[0]
+    size = dim + 1
+    if rung:
         return face_rule(dim, size, rung)
-    return _INSET + (1 - size * _INSET) * points, weights / weights.sum()
+    corners = _INSET + (1 - size * _INSET) * np.eye(size)  # with the centre, a rule of degree 2
+    return np.c_[corners, np.full(size, 1 / size)], np.r_[[1] * size, size**2] / (size + size**2)
 
 
 @functools.lru_cache(256)
