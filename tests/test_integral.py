@@ -249,6 +249,20 @@ def test_multigrid_with_a_differential_term(storage):
     assert problem.history[0].linear_iterations < 30
 
 
+@pytest.mark.parallel
+def test_multigrid_with_an_indefinite_kernel():
+    domain = cube(1, 300)
+    u, v = dolfinx.fem.Function(domain.V), ufl.TestFunction(domain.V)
+    operator = nl.IntegralOperator(lambda x, y: -100 * np.minimum(x[0], y[0]))
+    problem = nl.NonlocalProblem(
+        operator, domain, f=1, u=u, F=u * v * ufl.dx, storage="hierarchical",
+        preconditioner="multigrid",
+    )  # fmt: skip
+    exact = function(domain, lambda x: np.cos(10 * (1 - x[0])) / np.cos(10))
+    assert problem.solve().x.array == pytest.approx(exact.x.array, abs=2e-4)
+    assert problem.history[0].linear_iterations < 30
+
+
 def test_saving_says_that_the_operator_is_missing(shared_path):
     problem = nl.NonlocalProblem(nl.IntegralOperator(lambda x, y: 1, 0.5), cube(1, 8), f=1)
     problem.solve()

@@ -1,6 +1,5 @@
 """The Galerkin matrix as a sum of the ranks' parts, and the PETSc matrices that are made of it."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,12 +56,23 @@ class Part:
             columns[start : start + step] = block[unknowns.own].T
         return columns
 
-    def whole_near(self) -> sparse.csr_array:
-        return self.near + self.near.T if self.is_symmetric else self.near
-
 
 def _dense(array: Any) -> np.ndarray:
     return array.toarray(order="C") if sparse.issparse(array) else array
+
+
+def _for_smoothing(unknowns: Rows, matrix: PETSc.Mat, term: PETSc.Mat | None) -> Level:
+    """The local term, plus the size of the kernel's diagonal to keep it regular.
+
+    Multigrid cannot smooth a kernel that is indefinite or not symmetric. It need not: a compact
+    operator costs the Krylov method a number of steps that does not grow with the mesh.
+    """
+    diagonal = matrix.getDiagonal() - (0 if term is None else term.getDiagonal())
+    shape = len(unknowns.dofs), unknowns.count
+    rows = sparse.eye_array(*shape, k=unknowns.own.start, format="csr")
+    rows.data = np.abs(diagonal.array_r)
+    rows = rows if term is None else rows + own_rows(term)
+    return SparseLevel(petsc_matrix(unknowns.comm, rows, shape[0]))
 
 
 class DenseIntegralMatrix(DenseMatrix):
@@ -71,6 +81,7 @@ class DenseIntegralMatrix(DenseMatrix):
     def __init__(self, unknowns: Rows, is_symmetric: bool) -> None:
         super().__init__(unknowns)
         self._is_symmetric = is_symmetric
+        self._term: PETSc.Mat | None = None
 
     def fill(self, part: Part) -> None:
         """Collective."""
@@ -80,8 +91,12 @@ class DenseIntegralMatrix(DenseMatrix):
 
     def set_local_term(self, term: PETSc.Mat | None) -> None:
         super().set_local_term(term)
+        self._term = term
         if not self._is_symmetric:
             self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, False)
+
+    def for_smoothing(self) -> Level:
+        return _for_smoothing(self.unknowns, self.mat, self._term)
 
 
 class HierarchicalIntegralMatrix(StoredMatrix):
@@ -91,11 +106,10 @@ class HierarchicalIntegralMatrix(StoredMatrix):
         super().__init__(unknowns)
         self._shell, self._is_symmetric = Shell(self.comm, unknowns.starts), is_symmetric
         self.mat = self._shell.create_matrix()
-        self._part: Part
 
     def fill(self, part: Part) -> None:
         """Collective."""
-        shell, unknowns, self._part = self._shell, self.unknowns, part
+        shell, unknowns = self._shell, self.unknowns
         shell.term, shell.product = None, part.product
         if not part.is_symmetric:
             shell.transposed_product = lambda x: part.product(x, transposed=True)
@@ -113,12 +127,7 @@ class HierarchicalIntegralMatrix(StoredMatrix):
         self.finish()
 
     def for_smoothing(self) -> Level:
-        """The near pairs and the local term. The rest is smooth, and left to the Krylov method."""
-        near, starts = self._part.whole_near(), self.unknowns.starts
-        rows = sum(self.comm.alltoall([near[a:b] for a, b in itertools.pairwise(starts)]))
-        if self._shell.term is not None:
-            rows = rows + own_rows(self._shell.term)
-        return SparseLevel(petsc_matrix(self.comm, rows, len(self.unknowns.dofs)))
+        return _for_smoothing(self.unknowns, self.mat, self._shell.term)
 
     def coarsened(self, prolongation: PETSc.Mat) -> Level:
         return self.for_smoothing().coarsened(prolongation)
