@@ -10,6 +10,7 @@ from dolfinx_nonlocal.adaptivity.solve import solve_adaptively
 from dolfinx_nonlocal.assembly.form import NonlocalForm
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.operators import (
+    ConvexEnergy,
     FractionalLaplacian,
     IntegralOperator,
     MeanCurvature,
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
+    "ConvexEnergy",
     "Domain",
     "FractionalLaplacian",
     "GradientFlow",

@@ -18,7 +18,7 @@ from dolfinx_nonlocal.kernels.pairs.ridge import integrate_ridge
 from dolfinx_nonlocal.kernels.pairs.work import SIGNATURE
 from dolfinx_nonlocal.linalg.choice import choose_storage, new_matrix, uses_skeletons
 from dolfinx_nonlocal.linalg.storage import Storage, StoredMatrix
-from dolfinx_nonlocal.operators.base import Operator
+from dolfinx_nonlocal.operators.base import Operator, Region
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.simd.compiler import Record, c_function
 from dolfinx_nonlocal.space.space import Space
@@ -74,6 +74,7 @@ class Assembler:
         needs_entries: Whether the matrix must offer more than products and its diagonal.
 
     Attributes:
+        fitted: The operator, fitted to this mesh.
         storage: The storage in use, never "auto".
         reach: How far outside Ω data matter.
     """
@@ -89,16 +90,22 @@ class Assembler:
         storage: str,
         needs_entries: bool = False,
     ) -> None:
-        self.operator, self.space, self.traits = operator, space, operator.traits
+        self.operator, self.space = operator, space
         self.tol = real_in("assembly_tol", tol, 1e-12, 0.1, closed="[]")
         if space.jumps:
             operator.check_jump()
+        geometry = space.domain.geometry
+        facets = geometry.boundary.facets[: 0 if space.is_enclosed else None]
+        with raising_together(space.comm):
+            region = Region(geometry.points, geometry.cells, geometry.in_omega, facets)
+            self.fitted = operator.fitted_to(region, self.tol)
+        self.traits = self.fitted.traits
         self.reach = 0.0 if space.is_enclosed else self.traits.reach
         collect_garbage(space.comm)
         self.storage = choose_storage(storage, self.traits, space, needs_entries)
         self._compresses = uses_skeletons(self.storage, self.traits, space)
         with raising_together(space.comm):
-            self.integrand = operator.integrand(space.dim, self.tol, 0.0)
+            self.integrand = self.fitted.integrand(space.dim, self.tol, 0.0)
 
     def new_matrix(self) -> StoredMatrix:
         collect_garbage(self.space.comm)
@@ -139,7 +146,7 @@ class Assembler:
         # 1. Put the function on the plan's elements, and choose the compiled code.
         with raising_together(space.comm):
             if relaxation.softening:
-                integrand = self.operator.integrand(space.dim, self.tol, relaxation.softening)
+                integrand = self.fitted.integrand(space.dim, self.tol, relaxation.softening)
             shares = relaxation.secant_share, relaxation.wall_share
             states = plan.forest.states(values, exterior, *shares)
             settings = self._settings(plan, integrand, values, exterior)
@@ -160,6 +167,9 @@ class Assembler:
                 )
                 far_field.add_to(sums, values)
                 sink.take_far_field(far_field)
+
+        with raising_together(space.comm):
+            self.fitted.raise_kept_error()
 
         # 4. Both have left terms within single cells, which complete the matrix.
         if matrix is not None:

@@ -2,7 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from dolfinx_nonlocal.operators.integrand import Integrand
 
@@ -13,11 +17,17 @@ class Traits:
 
     Attributes:
         order: The order of the operator, linearised at a plane.
-        degree: The p of Φ(ρ) ~ |ρ|^p, or `None` if Φ bends at slopes near 1 as a graph's does.
+        degree: The p of Φ(ρ) ~ |ρ|^p, or `None` if Φ is smooth and no power, as a graph's is.
         horizon: The distance beyond which points do not interact.
-        smooth_length: The distance over which a weight varies.
+        smooth_length: The distance over which a weight or a coefficient varies within a cell.
         regional: Whether both points must lie in Ω.
         needs_points: Whether the integrand depends on x and y, besides r and the rise.
+        largest_cluster: The radius of the largest cluster that a skeleton may stand for.
+        bend: If `degree` is `None`, the slope up to which Φ is nearly a polynomial; at most 1.
+        tightening: Divides the tolerance that rules aim at, for a Φ that grows fast.
+        jump_exponent: The pairs within a distance t of a jump hold an energy of about t to this
+            power, so a jump has finite energy if it is positive. By default it is 1 − 2s for a
+            graph, 1 − sp for a p-Laplacian, and 1 for an integrable kernel.
     """
 
     order: float
@@ -26,6 +36,15 @@ class Traits:
     smooth_length: float = math.inf
     regional: bool = False
     needs_points: bool = False
+    largest_cluster: float = math.inf
+    bend: float = 1.0
+    tightening: float = 1.0
+    jump_exponent: float = math.nan
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.jump_exponent):
+            exponent = 2 - self.order if self.degree is None else 1 - self.order * self.degree / 2
+            object.__setattr__(self, "jump_exponent", exponent)
 
     @property
     def reach(self) -> float:
@@ -41,14 +60,21 @@ class Traits:
         """Whether Φ lacks smoothness at ρ = 0."""
         return self.degree is not None and self.degree != 2
 
-    @property
-    def jump_exponent(self) -> float:
-        """The pairs within a distance t of a jump hold an energy of about t to this power.
 
-        So a jump has finite energy if this is positive. It is 1 − 2s for a graph, 1 − sp for a
-        p-Laplacian, and 1 for an integrable kernel.
-        """
-        return 2 - self.order if self.degree is None else 1 - self.order * self.degree / 2
+class Region(NamedTuple):
+    """Where an operator is about to be assembled. It is the same on every rank.
+
+    Attributes:
+        points: The mesh's vertices, shape (vertices, 3).
+        cells: Their vertices, shape (cells, dim + 1).
+        in_omega: Whether each cell lies in Ω.
+        facets: Those of the mesh's boundary, shape (facets, dim); none if no pair reaches beyond.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    in_omega: np.ndarray
+    facets: np.ndarray
 
 
 class Operator(ABC):
@@ -61,6 +87,21 @@ class Operator(ABC):
     @abstractmethod
     def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         """The integrand, accurate to `tol`. A kink is rounded over rises of size `softening`."""
+
+    def fitted_to(self, region: Region, tol: float) -> "Operator":
+        """What the assembler uses in this operator's place.
+
+        An operator that holds a user's function examines it here, and may refuse or warn.
+        """
+        return self
+
+    def raise_kept_error(self) -> None:  # noqa: B027
+        """Raise what a user's function raised during a pass, which compiled code cannot pass on."""
+
+    @property
+    def pair_factor(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray] | None:
+        """The factor a(x, y) that the integrand's `density` leaves out, if there is one."""
+        return None
 
     def load_factor(self, dim: int) -> float:
         """The c in E[u] − c∫fu."""

@@ -1,20 +1,21 @@
 """The integral fractional Laplacian, and its regional relative."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from dolfinx_nonlocal.operators.base import Operator, Traits
+import numpy as np
+
+from dolfinx_nonlocal.calibration.operators import SMOOTH_MISMATCH
+from dolfinx_nonlocal.operators import weighted
+from dolfinx_nonlocal.operators.base import Operator, Region, Traits
+from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_callable
+from dolfinx_nonlocal.operators.coefficients.operator import WithCoefficient
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.p_laplacian import normalisation
 from dolfinx_nonlocal.operators.powers import power_integrand
-from dolfinx_nonlocal.operators.weighted import (
-    Weight,
-    sample_weight,
-    smooth_length,
-    weighted_integrand,
-)
-from dolfinx_nonlocal.support.checks import real_in
+from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,16 @@ class FractionalLaplacian(Operator):
     Args:
         s: Between 0 and 1.
         horizon: The distance δ beyond which points do not interact.
-        weight: A function φ(t) ≥ 0 of t = r/δ in (0, 1) that multiplies the kernel.
+        weight: A function φ(t) ≥ 0 of t = r/δ in (0, 1) that multiplies the kernel. It should be
+            smooth up to the t beyond which it vanishes.
+        coefficient: A function a(x, y) = a(y, x) > 0 of points of shape (3, n) that multiplies the
+            kernel. It may jump across the faces of cells.
     """
 
     s: float
     horizon: float = math.inf
-    weight: Weight | None = None
+    weight: weighted.Weight | None = None
+    coefficient: PairFunction | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "s", real_in("s", self.s, 0, 1))
@@ -39,18 +44,57 @@ class FractionalLaplacian(Operator):
                 raise TypeError(f"weight must be a function, not {type(self.weight).__name__}.")
             if self.horizon == math.inf:
                 raise ValueError("weight is a function of r/horizon, so it needs a finite horizon.")
-            sample_weight(self.weight)
+            if (growth := weighted.singularity(self._samples)) >= 2 - 2 * self.s:
+                raise ValueError(
+                    f"weight grows like t^(−{growth:g}) toward 0, so the energy is infinite. "
+                    f"For s = {self.s:g} that power must stay below {2 - 2 * self.s:g}."
+                )
+        check_callable(self.coefficient)
+
+    def __repr__(self) -> str:
+        extra = "" if self.coefficient is None else f", coefficient={self.coefficient!r}"
+        arguments = f"s={self.s}, horizon={self.horizon}, weight={self.weight!r}{extra}"
+        return f"{type(self).__name__}({arguments})"
+
+    @cached_property
+    def _support_end(self) -> float:
+        return 1.0 if self.weight is None else weighted.support_end(self.weight)
+
+    @cached_property
+    def _samples(self) -> np.ndarray:
+        return weighted.sample_weight(self.weight, self._support_end)
 
     @cached_property
     def traits(self) -> Traits:
-        length = self.horizon * smooth_length(sample_weight(self.weight))
-        return Traits(order=2 * self.s, horizon=self.horizon, smooth_length=length)
+        horizon, order = self.horizon * self._support_end, 2 * self.s
+        length = horizon * weighted.smooth_length(self._samples)
+        order += weighted.singularity(self._samples)
+        return Traits(order=order, horizon=horizon, smooth_length=length)
+
+    def fitted_to(self, region: Region, tol: float) -> Operator:
+        beta, horizon, weight = 2 - 2 * self.s, self.traits.horizon, None
+        if self.weight is not None:
+            edges = region.points[region.cells[:, 1]] - region.points[region.cells[:, 0]]
+            shortest = np.linalg.norm(edges, axis=1).min() / horizon
+            t, mismatch = weighted.roughest(self._samples, beta, shortest)
+            if mismatch > max(tol, SMOOTH_MISMATCH):
+                warnings.warn(
+                    f"assembly_tol={tol:g} may not be met, since the weight jumps, has a kink or "
+                    f"varies too fast near t = {t * self._support_end:.3g}. Smooth it, or write "
+                    "the operator as a sum of several, each with a weight that ends at its jump.",
+                    AccuracyWarning,
+                    stacklevel=5,
+                )
+            weight = weighted.interpolant(self._samples, horizon)
+        if self.coefficient is None:
+            return self
+        return WithCoefficient(self, self.coefficient, beta, weight, region, tol)
 
     def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         constant, beta = normalisation(dim, self.s, 2) / 2, 2 - 2 * self.s
         if self.horizon == math.inf:
             return power_integrand(constant, 2, beta, dim)
-        return weighted_integrand(constant, beta, dim, self.horizon, sample_weight(self.weight))
+        return weighted.weighted_integrand(constant, beta, dim, self.traits.horizon, self._samples)
 
 
 @dataclass(frozen=True)

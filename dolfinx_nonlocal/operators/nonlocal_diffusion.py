@@ -1,14 +1,17 @@
 """The integrable kernels of nonlocal diffusion and scalar peridynamics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from dolfinx_nonlocal.operators.base import Operator, Traits, ball_volume
+from dolfinx_nonlocal.operators.base import Operator, Region, Traits, ball_volume
+from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_callable
+from dolfinx_nonlocal.operators.coefficients.operator import WithCoefficient
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.weighted import (
     Weight,
+    interpolant,
     moment,
     sample_weight,
     smooth_length,
@@ -31,19 +34,35 @@ class NonlocalDiffusion(Operator):
     Args:
         horizon: The radius δ.
         kernel: k(r) = 1 for "constant", 1/r for "inverse", exp(−(3r/δ)²) for "gaussian".
+        coefficient: A function a(x, y) = a(y, x) > 0 of points of shape (3, n) that multiplies the
+            kernel and leaves C as it is. It may jump across the faces of cells.
     """
 
     horizon: float
     kernel: str = "constant"
+    coefficient: PairFunction | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", real_in("horizon", self.horizon, 0))
         one_of("kernel", self.kernel, _KERNELS)
+        check_callable(self.coefficient)
+
+    def __repr__(self) -> str:
+        extra = "" if self.coefficient is None else f", coefficient={self.coefficient!r}"
+        return f"{type(self).__name__}(horizon={self.horizon}, kernel={self.kernel!r}{extra})"
 
     @cached_property
     def traits(self) -> Traits:
         length = self.horizon * smooth_length(sample_weight(_KERNELS[self.kernel][1]))
         return Traits(order=0, horizon=self.horizon, smooth_length=length)
+
+    def fitted_to(self, region: Region, tol: float) -> Operator:
+        if self.coefficient is None:
+            return self
+        singularity, weight = _KERNELS[self.kernel]
+        beta = region.cells.shape[1] + 1 - singularity
+        of_distance = weight and interpolant(sample_weight(weight), self.horizon)
+        return WithCoefficient(self, self.coefficient, beta, of_distance, region, tol)
 
     def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         singularity, weight = _KERNELS[self.kernel]

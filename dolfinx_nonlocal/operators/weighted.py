@@ -2,6 +2,8 @@
 
 The weight enters the exact integrals in the singular direction and beyond a facet, so each kind of
 pair has its own function of r. Each is tabulated as cubic pieces in log r, with a break at δ.
+
+*Samples* are φ at the four Gauss points of each piece, shape (pieces, 4).
 """
 
 import math
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
+from dolfinx_nonlocal.calibration.operators import NEGLIGIBLE_WEIGHT
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
 from dolfinx_nonlocal.simd.compiler import Record
 from dolfinx_nonlocal.simd.elementary import exp2, log2
@@ -25,20 +28,24 @@ _STEP = math.log(2) / _PIECES_PER_OCTAVE
 _NODES = (legendre.leggauss(4)[0] + 1) / 2
 _TO_CUBIC = np.linalg.inv(polynomial.polyvander(_NODES, 3)).T
 _RATIOS = np.exp((np.arange(_PIECES)[:, None] - _PIECES // 2 + _NODES) * _STEP)  # r/δ at the nodes
+_INSIDE = _RATIOS[: _PIECES // 2]
 _EXPONENT, _LOG_HORIZON, _TABLE = range(3)
 
 
-def sample_weight(weight: Weight | None) -> np.ndarray:
-    """φ at the table's nodes, checked, and zero beyond the horizon."""
-    inside = _RATIOS[: _PIECES // 2].ravel()
-    values = np.zeros(_RATIOS.size)
-    if weight is None:
-        values[: inside.size] = 1
-    else:
+def _values(weight: Weight | None, t: np.ndarray) -> np.ndarray:
+    values = np.ones(len(t))
+    if weight is not None:
         try:
-            values[: inside.size] = weight(inside.copy())
+            values[:] = weight(t.copy())
         except (TypeError, ValueError):  # written for one number at a time
-            values[: inside.size] = [weight(t) for t in inside]
+            values[:] = [weight(one) for one in t]
+    return values
+
+
+def sample_weight(weight: Weight | None, end: float = 1.0) -> np.ndarray:
+    """Checked samples of t ↦ φ(end·t), which are zero beyond t = 1."""
+    values = np.zeros(_RATIOS.size)
+    values[: _INSIDE.size] = _values(weight, end * _INSIDE.ravel())
     if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
         raise ValueError(
             "weight must be finite and non-negative on (0, 1), and not zero throughout."
@@ -46,9 +53,58 @@ def sample_weight(weight: Weight | None) -> np.ndarray:
     return values.reshape(_RATIOS.shape)
 
 
+def support_end(weight: Weight | None) -> float:
+    """The t beyond which φ vanishes, or is too small to matter. That makes a shorter horizon."""
+    t = _INSIDE.ravel()
+    values = sample_weight(weight).ravel()[: len(t)]
+    least = NEGLIGIBLE_WEIGHT * (values * t**2).max()  # t² is more than any singularity it may have
+    last = np.flatnonzero(values * t**2 > least)[-1]
+    low, high = t[last], t[last + 1] if last + 1 < len(t) else 1.0
+    while low < (middle := (low + high) / 2) < high:
+        is_inside = _values(weight, np.array([middle]))[0] * middle**2 > least
+        low, high = (middle, high) if is_inside else (low, middle)
+    return float(high)
+
+
+def singularity(samples: np.ndarray) -> float:
+    """The γ ≥ 0 with which φ grows like t^(−γ) toward 0."""
+    first, octave_on = samples[0, 0], samples[_PIECES_PER_OCTAVE, 0]
+    return round(math.log2(first / octave_on), 9) if first > octave_on > 0 else 0.0
+
+
+def roughest(samples: np.ndarray, beta: float, shortest: float) -> tuple[float, float]:
+    """Where neighbouring cubics disagree most, as at a jump or a kink: t, and by what share of φ.
+
+    Distances below the `shortest` cell, a share of δ, count only by their share of the energy.
+    """
+    inside, t = samples[: len(_INSIDE)], _INSIDE[1:, 0]
+    cubics = inside @ _TO_CUBIC
+    mismatches = np.abs(cubics[:-1].sum(axis=1) - cubics[1:, 0])
+    # A kink right between two pieces shows only in their slopes, which are 20 times less accurate.
+    mismatches += np.abs(cubics[:-1] @ np.arange(4) - cubics[1:, 1]) / 20
+    largest_beyond = np.maximum.accumulate(inside.max(axis=1)[::-1])[::-1]
+    from_quarter = largest_beyond[np.maximum(np.arange(len(t)) - 2 * _PIECES_PER_OCTAVE, 0)]
+    at_cells = largest_beyond[np.searchsorted(t, min(shortest, 0.25))]
+    shares = mismatches / np.maximum(from_quarter, at_cells).clip(np.finfo(float).tiny)
+    shares *= np.minimum(t / min(shortest, 1), 1) ** (beta - singularity(samples))
+    return float(t[shares.argmax()]), float(shares.max())
+
+
+def interpolant(samples: np.ndarray, horizon: float) -> Callable[[np.ndarray], np.ndarray]:
+    """The tabulated φ as a function of the distance, for use from Python."""
+    cubics = (samples @ _TO_CUBIC).T
+
+    def weight(r: np.ndarray) -> np.ndarray:
+        position = np.clip(np.log(r / horizon) / _STEP + _PIECES // 2, 0, _PIECES - 0.5)
+        piece = position.astype(int)
+        return polynomial.polyval(position - piece, cubics[:, piece], tensor=False).clip(0)
+
+    return weight
+
+
 def smooth_length(samples: np.ndarray) -> float:
     """The distance, as a share of δ, over which φ would fall to zero at its steepest."""
-    t, values = _RATIOS[: _PIECES // 2].ravel(), samples[: _PIECES // 2].ravel()
+    t, values = _INSIDE.ravel(), samples[: len(_INSIDE)].ravel()
     steepest = np.abs(np.diff(np.interp(np.linspace(0, 1, 257), t, values))).max() * 256
     return values.max() / steepest if steepest else math.inf
 
@@ -68,6 +124,7 @@ def moment(samples: np.ndarray, exponent: float) -> float:
 
 
 def _table(samples: np.ndarray, beta: float, kind: PairKind) -> np.ndarray:
+    growth = singularity(samples)
     if kind.facet:  # ∫₁^∞ τ^(β−3) φ(τr) dτ
         scale = _RATIOS ** (beta - 2)
         samples = _running_integral(samples * scale, from_above=True) / scale
@@ -77,7 +134,8 @@ def _table(samples: np.ndarray, beta: float, kind: PairKind) -> np.ndarray:
     for j in range(kind.shared):  # the binomial terms of (1 − t)^(shared − 1)
         exponent = kind.radial_exponent(beta) + j + 1
         scale = _RATIOS**exponent
-        below_table = samples[0, 0] * 2.0 ** (-_OCTAVES * exponent) / exponent
+        at_table_end = samples[0, 0] * math.exp(growth * _NODES[0] * _STEP)
+        below_table = at_table_end * 2.0 ** (-_OCTAVES * exponent) / (exponent - growth)
         integral = (below_table + _running_integral(samples * scale)) / scale
         result += (-1) ** j * math.comb(kind.shared - 1, j) * integral
     return result / math.factorial(kind.shared - 1)
