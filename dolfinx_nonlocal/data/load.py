@@ -1,4 +1,9 @@
-"""The load vector, for an f that may jump anywhere."""
+"""The load vector, for an f that may jump anywhere.
+
+1. Apply one fixed rule to every cell of Ω.
+2. Call a cell *rough* if its values at those nodes are far from every polynomial of lower degree.
+3. Integrate the rough cells and their neighbours again, adaptively (`cubature`).
+"""
 
 import functools
 import itertools
@@ -7,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature
-from dolfinx_nonlocal.data.cubature.boxes import Simplices, new_boxes
+from dolfinx_nonlocal.data.cubature.boxes import INSET, Simplices
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import moments
 from dolfinx_nonlocal.domain.domain import Domain
@@ -17,11 +23,7 @@ from dolfinx_nonlocal.quadrature.rules import simplex_rule
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 from dolfinx_nonlocal.support.parallel import raising_together
 
-_DEGREE = (13, 8, 6)  # of the rule that every cell gets, by dimension
-_FIT = (6, 4, 3)  # the degree of the polynomials that f must be close to, for that rule to do
-_INSET = 1e-6  # of the nodes next to the corners, which see a jump that clips one
-_BATCH = 2**13  # cells at once
-_BUDGET = (20_000, 20_000, 4000)  # cells to subdivide at most, and boxes to add
+_BATCH = 2**13  # cells at once, which bounds the memory
 
 
 def load_vector(domain: Domain, f: Data, tol: float) -> np.ndarray:
@@ -53,10 +55,12 @@ def _by_vertex(geometry: Geometry, parts: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _first_rule(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Barycentric nodes, weights, and the null rules that vanish on polynomials."""
-    nodes, weights = simplex_rule(dim + 1, _DEGREE[dim - 1])
-    nodes = np.concatenate([nodes.T, _INSET + (1 - (dim + 1) * _INSET) * np.eye(dim + 1)])
-    factors = itertools.combinations_with_replacement(range(dim + 1), _FIT[dim - 1])
+    """Barycentric nodes (n, dim + 1), weights (n,), and rules (n, m) that vanish on polynomials."""
+    nodes, weights = simplex_rule(dim + 1, fitted.LOAD_RULE_DEGREE[dim - 1])
+    # Nodes without weight next to the corners see a jump that clips one.
+    nodes = np.concatenate([nodes.T, INSET + (1 - (dim + 1) * INSET) * np.eye(dim + 1)])
+    degree = fitted.LOAD_FIT_DEGREE[dim - 1]
+    factors = itertools.combinations_with_replacement(range(dim + 1), degree)
     polynomials = np.column_stack([nodes[:, list(columns)].prod(axis=1) for columns in factors])
     null_rules = np.linalg.svd(polynomials)[0][:, polynomials.shape[1] :]
     return nodes, np.r_[weights, np.zeros(dim + 1)], null_rules
@@ -82,10 +86,9 @@ class _Load:
 
 
 def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
-    """∫ f λ_k over each cell of Ω: by one rule where f is smooth, and adaptively elsewhere."""
-    dim = geometry.dim
-    corners = geometry.points[:, :dim][geometry.cells[geometry.in_omega]]
-    volumes = geometry.volumes[geometry.in_omega]
+    """Shape (cells of Ω, dim + 1): the integrals of f times each barycentric coordinate."""
+    dim, cells = geometry.dim, geometry.cells[geometry.in_omega]
+    corners, volumes = geometry.points[:, :dim][cells], geometry.volumes[geometry.in_omega]
     nodes, weights, null_rules = _first_rule(dim)
     result, (masses, misfits) = np.empty(corners.shape[:2]), np.empty((2, len(corners)))
     for start in range(0, len(corners), _BATCH):
@@ -101,22 +104,18 @@ def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
     if not is_rough.any():
         return result
     # A curved jump may bulge into the next cell without passing one of its nodes.
-    cells = geometry.cells[geometry.in_omega]
     rough = np.flatnonzero(np.isin(cells, cells[is_rough]).sum(axis=1) >= dim)
     rough = rough[np.argsort(-misfits[rough], kind="stable")]
-    rough, left_out = np.split(rough, [_BUDGET[dim - 1]])
+    rough, left_out = np.split(rough, [budget := fitted.LOAD_BUDGET[dim - 1]])
     # The tolerance is partly shared with the smooth cells, which do not need theirs.
-    share = max(masses[rough].sum() / total, 1e-2) if total else 1.0
+    share = max(masses[rough].sum() / total, fitted.LEAST_ROUGH_SHARE) if total else 1.0
     load = _Load(f, Simplices(corners[rough]))
-    boxes = new_boxes(np.arange(len(rough)), np.zeros(dim), np.ones(dim))
-    cubature = Cubature(load, boxes, tol / np.sqrt(share), _BUDGET[dim - 1])
-    tiles, x, w = cubature.rule(extra_order=1)
+    cubature = Cubature(load, load.cells.boxes(), tol / np.sqrt(share), budget)
+    tiles, x, w = cubature.rule(extra_nodes=1)  # for the barycentric factor
     result[rough] = _moments_of_points(corners[rough], tiles, x, w * load.read(x))
 
-    error = cubature.shortfall * tol * np.sqrt(share) + misfits[left_out].sum() / (
-        total or 1
-    ) / len(weights)
-    if error > tol:
+    left_out_error = misfits[left_out].sum() / (total or 1) / len(weights)
+    if (error := cubature.shortfall * tol * np.sqrt(share) + left_out_error) > tol:
         warnings.warn(
             f"assembly_tol={tol:g} was not met for f, whose integral may be off by {error:.0e} of "
             "its size. Refine the mesh, or fit it to the jumps of f.",

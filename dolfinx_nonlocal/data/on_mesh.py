@@ -10,10 +10,9 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 
+from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
-
-_LEAST_DEGREE = 6  # for expressions, of which UFL takes a conditional to be a polynomial
 
 # For each domain, the last f and g with their compiled code: a time loop reads them again.
 _COMPILED: weakref.WeakKeyDictionary[Domain, dict[str, tuple[Any, Any]]] = (
@@ -42,7 +41,7 @@ def _linear_form(domain: Domain, f: ufl.core.expr.Expr) -> ufl.Form:
     dx = domain.dx
     on_own_rule = any(c.ufl_element().is_quadrature for c in extract_coefficients(f))
     if not isinstance(f, dolfinx.fem.Function) and not on_own_rule:
-        dx = dx(degree=max(_LEAST_DEGREE, estimate_total_polynomial_degree(f) + 1))
+        dx = dx(degree=max(fitted.LEAST_EXPRESSION_DEGREE, estimate_total_polynomial_degree(f) + 1))
     return f * ufl.TestFunction(domain.V) * dx
 
 

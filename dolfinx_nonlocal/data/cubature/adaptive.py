@@ -1,34 +1,28 @@
-"""Adaptive cubature with positive weights and a bounded cost, for functions that may jump."""
+"""Refine boxes until their integrals are resolved, and make one rule of them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nonlocal.calibration import data as fitted
+from dolfinx_nonlocal.data.cubature import estimates
 from dolfinx_nonlocal.data.cubature.boxes import (
+    box_rule,
     find_jumps,
     gauss,
     halve,
-    nodes_of,
     parameters,
     scattered,
 )
-from dolfinx_nonlocal.data.cubature.estimates import (
-    HIGHEST_ORDER,
-    Target,
-    estimate,
-    gauss_errors,
-    reader,
-)
+from dolfinx_nonlocal.data.cubature.estimates import MOST_NODES, Target, gauss_errors, reader
 
-_BATCH = (4096, 2048, 256)  # boxes at once, by dimension
-_ROUNDS = 80
-_NARROWEST = 1e-11
-_PESSIMISM = 8  # estimates add up errors of either sign
-_FRESH_PROBES = 40  # in each new box
+_BATCH = (4096, 2048, 256)  # boxes at once, by dimension, which bounds the memory
+_NARROWEST = 1e-11  # the nodes of a narrower box would suffer from rounding
+_HOLD_OUT_EVERY = 4
 
 
 class Probes(NamedTuple):
-    """Values known at scattered points, which reveal features that fall between a box's nodes."""
+    """The function at scattered points: each one's box (n,), parameters (n, dim) and value (n,)."""
 
     boxes: np.ndarray
     parameters: np.ndarray
@@ -46,7 +40,8 @@ class Cubature:
         boxes: The boxes to start from.
         tol: The error to reach, for all integrals or each, relative to that of the absolute value.
         budget: The number of boxes to add at most.
-        probes: Known values in those boxes. A quarter are held out, to judge the result by.
+        probes: Known values in those boxes. Every fourth is held out of the refinement, so that
+            it can tell afterwards how much is still overlooked.
 
     Attributes:
         shortfall: The estimate of the error that is left, in multiples of `tol`.
@@ -63,116 +58,112 @@ class Cubature:
         self._target, self._tol, self._dim = target, tol, boxes["axes"].shape[1]
         self._boxes = boxes.copy()
         self._records = self._estimate(self._boxes)
-        self._probes = self._fresh_probes(self._boxes) if probes is None else probes
-        self._held_out = np.arange(len(self._probes.boxes)) % 4 == (-1 if probes is None else 0)
-        self._hidden = self._overlooked(self._probes.take(~self._held_out))
+        self._probes = self._new_probes(self._boxes) if probes is None else probes
+        self._held_out = np.zeros(len(self._probes.boxes), bool)
+        self._held_out[::_HOLD_OUT_EVERY] = probes is not None
+        self._overlooked = self._surprises(self._probes.take(~self._held_out))
 
-        most = len(boxes) + budget
-        for _ in range(_ROUNDS):
-            errors = self._errors()
+        for _ in range(fitted.MOST_ROUNDS):
+            errors, room = self._errors(), len(boxes) + budget - len(self._boxes)
             axes, rows = errors.argmax(axis=1), np.arange(len(errors))
             gains = errors.sum(axis=1) * (self._boxes["width"][rows, axes] > _NARROWEST)
-            if gains.sum() <= 1 or len(gains) >= most:
+            if gains.sum() <= 1 or room <= 0:
                 break
             worst = np.argsort(-gains, kind="stable")
-            count = np.searchsorted(np.cumsum(gains[worst]), 0.9 * gains.sum()) + 1
-            chosen = worst[: min(count, most - len(gains))]
-            self._split(chosen, axes[chosen])
-        doubt = self._overlooked(self._probes.take(self._held_out)).sum(axis=0) / self._allowance()
-        self.shortfall = float(self._errors().sum() / _PESSIMISM + doubt.max())
+            count = np.searchsorted(gains[worst].cumsum(), fitted.SHARE_TO_HALVE * gains.sum()) + 1
+            chosen = worst[: min(count, room)]
+            self._halve(chosen, axes[chosen])
+        doubt = self._surprises(self._probes.take(self._held_out)).sum(axis=0) / self._allowance()
+        self.shortfall = float(self._errors().sum() / fitted.PESSIMISM + doubt.max())
 
     def _estimate(self, boxes: np.ndarray) -> np.ndarray:
-        step = _BATCH[self._dim - 1]
-        return np.concatenate(
-            [estimate(boxes[k : k + step], self._target) for k in range(0, len(boxes), step)]
-        )
+        batches = np.split(boxes, range(0, len(boxes), _BATCH[self._dim - 1])[1:])
+        return np.concatenate([estimates.estimate(batch, self._target) for batch in batches])
 
-    def _fresh_probes(self, boxes: np.ndarray) -> Probes:
-        t = parameters(boxes, scattered(_FRESH_PROBES, self._dim))
+    def _new_probes(self, boxes: np.ndarray) -> Probes:
+        t = parameters(boxes, scattered(fitted.PROBES_IN_NEW_BOX, self._dim))
         values = reader(self._target)(boxes["tile"], t)
-        owners = np.repeat(np.arange(len(boxes)), _FRESH_PROBES)
-        return Probes(owners, t.reshape(-1, self._dim), values.ravel())
+        box_of_probe = np.repeat(np.arange(len(boxes)), t.shape[1])
+        return Probes(box_of_probe, t.reshape(-1, self._dim), values.ravel())
 
-    def _overlooked(self, probes: Probes) -> np.ndarray:
-        """For each box and integral, the mass of the probes far outside its nodes' range."""
-        low, high = self._records["range"].T
-        margin = (high - low) / 4 + 1e-13 * np.abs(high)
-        expected = np.clip(
-            probes.values, (low - margin)[probes.boxes], (high + margin)[probes.boxes]
-        )
-        surprises, masses = probes.values != expected, np.zeros(self._records["mass"].shape)
-        if surprises.any():
-            odd = probes.take(surprises)
+    def _surprises(self, probes: Probes) -> np.ndarray:
+        """Shape (boxes, integrals): the integral of what the probes see and the nodes do not."""
+        low, high = self._records["range"][probes.boxes].T
+        margin = fitted.SURPRISE_MARGIN * (high - low) + estimates.ROUNDING * np.abs(high)
+        expected = np.clip(probes.values, low - margin, high + margin)
+        is_odd, masses = probes.values != expected, np.zeros(self._records["mass"].shape)
+        if is_odd.any():
+            odd = probes.take(is_odd)
             boxes = self._boxes[odd.boxes]
             x, jacobians = self._target.place(boxes["tile"], odd.parameters[:, None])
             change = self._target.integrands(x, odd.values[:, None])
-            change = change - self._target.integrands(x, expected[surprises, None])
+            change = change - self._target.integrands(x, expected[is_odd, None])
+            # Each probe stands for an equal share of its box.
             shares = boxes["width"].prod(axis=1) / np.bincount(probes.boxes)[odd.boxes]
             np.add.at(masses, odd.boxes, np.abs(change[..., 0]) * jacobians * shares[:, None])
         return masses
 
     def _allowance(self) -> np.ndarray:
-        return np.maximum(self._tol * (self._records["mass"] + self._hidden).sum(axis=0), 1e-300)
+        """Shape (integrals,): the absolute error that the tolerance allows."""
+        masses = (self._records["mass"] + self._overlooked).sum(axis=0)
+        return np.maximum(self._tol * masses, estimates.TINY)
 
     def _errors(self) -> np.ndarray:
-        """Errors in multiples of the tolerance, by box and axis."""
+        """Shape (boxes, dim): the error along each parameter, as a share of the allowance."""
         allowance, rows = self._allowance(), np.arange(len(self._boxes))
         errors = np.empty((len(rows), self._dim))
-        along = gauss_errors(self._records["spectrum"], HIGHEST_ORDER) / allowance[:, None]
+        along = gauss_errors(self._records["spectrum"], MOST_NODES) / allowance[:, None]
         errors[rows[:, None], self._boxes["axes"]] = along.max(axis=1)
-        errors[rows, self._records["longest"]] += (self._hidden / allowance).max(axis=1)
+        # An overlooked feature has no known direction, so its box is made rounder.
+        errors[rows, self._records["longest"]] += (self._overlooked / allowance).max(axis=1)
         return errors
 
-    def _split(self, chosen: np.ndarray, axes: np.ndarray) -> None:
+    def _halve(self, chosen: np.ndarray, axes: np.ndarray) -> None:
         """Lower halves take their parents' places, and upper ones go to the end."""
-        halves, count = halve(self._boxes[chosen], axes), len(chosen)
-        fresh, records = self._fresh_probes(halves), self._estimate(halves)
-        places = np.r_[chosen, len(self._boxes) + np.arange(count)]
-        rank = np.full(len(self._boxes), -1)
-        rank[chosen] = np.arange(count)
+        halves, count, before = halve(self._boxes[chosen], axes), len(chosen), len(self._boxes)
+        new, records = self._new_probes(halves), self._estimate(halves)
+        places = np.r_[chosen, before + np.arange(count)]
         self._boxes = np.concatenate([self._boxes, halves[count:]])
         self._records = np.concatenate([self._records, records[count:]])
         self._boxes[chosen], self._records[chosen] = halves[:count], records[:count]
 
-        probes = self._probes
-        moving = np.flatnonzero(rank[probes.boxes] >= 0)
-        parent = rank[probes.boxes[moving]]
+        # Hand each probe of a parent to the half that it lies in, and add the new ones.
+        old, index_in_chosen = self._probes, np.full(before, -1)
+        index_in_chosen[chosen] = np.arange(count)
+        handed = np.flatnonzero(index_in_chosen[old.boxes] >= 0)
+        parent = index_in_chosen[old.boxes[handed]]
         middles = halves["lower"][count + parent, axes[parent]]
-        owners = probes.boxes.copy()
-        owners[moving] = places[
-            parent + count * (probes.parameters[moving, axes[parent]] > middles)
-        ]
-        added = len(owners) + np.arange(len(fresh.boxes))
-        self._probes = Probes(
-            np.r_[owners, places[fresh.boxes]],
-            np.concatenate([probes.parameters, fresh.parameters]),
-            np.r_[probes.values, fresh.values],
-        )
-        self._held_out = np.r_[self._held_out, np.zeros(len(added), bool)]
-        hidden = self._overlooked(self._probes.take(np.r_[moving[~self._held_out[moving]], added]))
-        self._hidden = np.concatenate([self._hidden, hidden[-count:]])
-        self._hidden[chosen] = hidden[chosen]
+        is_upper = old.parameters[handed, axes[parent]] > middles
+        self._probes = Probes(*map(np.concatenate, zip(old, new._replace(boxes=places[new.boxes]))))
+        self._probes.boxes[handed] = places[parent + count * is_upper]
+        self._held_out = np.r_[self._held_out, np.zeros(len(new.boxes), bool)]
 
-    def rule(
-        self, thrift: float = 1, extra_order: int = 0
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The tiles, points and weights of the fewest Gauss nodes that err by `thrift` · `tol`."""
-        allowed = max(thrift, self._errors().sum()) / len(self._boxes) * self._allowance()
-        orders = np.full(self._boxes["axes"].shape, HIGHEST_ORDER)
-        for order in reversed(range(1, HIGHEST_ORDER)):
-            errors = gauss_errors(self._records["spectrum"], order)
-            orders[(errors <= allowed[:, None]).all(axis=1)] = order
-        matters = (self._records["mass"] > 1e-3 * allowed).any(axis=1)
+        in_halves = np.r_[handed[~self._held_out[handed]], len(old.boxes) : len(self._held_out)]
+        overlooked = self._surprises(self._probes.take(in_halves))
+        self._overlooked = np.concatenate([self._overlooked, overlooked[before:]])
+        self._overlooked[chosen] = overlooked[chosen]
+
+    def rule(self, slack: float = 1, extra_nodes: int = 0) -> tuple[np.ndarray, ...]:
+        """The rule with the fewest Gauss nodes whose error is `slack` times the tolerance.
+
+        Returns:
+            Each point's tile (n,), the points (n, dim), and their positive weights (n,).
+        """
+        allowed = max(slack, self._errors().sum()) / len(self._boxes) * self._allowance()
+        nodes = np.full(self._boxes["axes"].shape, MOST_NODES)  # along each axis of each box
+        for fewer in reversed(range(1, MOST_NODES)):
+            errors = gauss_errors(self._records["spectrum"], fewer)
+            nodes[(errors <= allowed[:, None]).all(axis=1)] = fewer
+        matters = (self._records["mass"] > fitted.NEGLIGIBLE_BOX * allowed).any(axis=1)
         boxes = self._boxes[matters]
-        kinds = np.column_stack([boxes["is_cut"], orders[matters] + extra_order])
+        # Boxes of one kind take the same rule, and are treated together.
+        kinds = np.column_stack([boxes["is_cut"], nodes[matters] + extra_nodes])
         parts = [(np.zeros(0, int), np.zeros((0, self._dim)), np.zeros(0))]
         for kind in np.unique(kinds, axis=0):
             group, rules = boxes[(kinds == kind).all(axis=1)], [gauss(n) for n in kind[1:]]
             jumps = find_jumps(group, rules, reader(self._target)) if kind[0] else None
-            nodes = nodes_of(group, rules, jumps)
-            x, jacobians = self._target.place(group["tile"], nodes.parameters)
-            weights = nodes.weights * jacobians
-            used = weights > 0
+            t, weights = box_rule(group, rules, jumps)
+            x, jacobians = self._target.place(group["tile"], t)
+            used = (weights := weights * jacobians) > 0
             parts.append((group["tile"][used.nonzero()[0]], x[used], weights[used]))
-        tiles, points, weights = map(np.concatenate, zip(*parts))
-        return tiles, points, weights
+        return tuple(map(np.concatenate, zip(*parts)))

@@ -1,25 +1,41 @@
-"""How well Gauss rules integrate a function over boxes, judged by its Legendre coefficients."""
+"""How well Gauss rules integrate a function over boxes, judged by its Legendre coefficients.
+
+A *spectrum* holds the sizes of the coefficients along one axis in three bands: degrees 1–2, 3–4
+and 5–6. Each band has an odd and an even degree, since either may vanish by symmetry.
+"""
 
 from typing import Protocol
 
 import numpy as np
 
-from dolfinx_nonlocal.data.cubature.boxes import CLOSED, TO_LEGENDRE, Reader, find_jumps, nodes_of
+from dolfinx_nonlocal.calibration import data as fitted
+from dolfinx_nonlocal.data.cubature.boxes import (
+    LOBATTO,
+    LOBATTO_SIZE,
+    TO_LEGENDRE,
+    Reader,
+    Rule,
+    box_rule,
+    find_jumps,
+)
 
-HIGHEST_ORDER = 6
+MOST_NODES = 6  # of a Gauss rule along one axis
+ROUNDING = 1e-13  # of a function's values
+TINY = 1e-300  # in place of a zero divisor
+_BANDS, _MIDDLE, _HIGH = 3, 1, 2
 
 
 class Target(Protocol):
     """A user's function on a set of tiles, and the integrals that it must be resolved for."""
 
     def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points and Jacobians at parameters of shape (tiles, n, dim)."""
+        """The points (m, n, dim) and Jacobians (m, n), from tiles (m,) and parameters like them."""
 
     def read(self, x: np.ndarray) -> np.ndarray:
-        """The function's values."""
+        """The function's values (...) at points (..., dim)."""
 
     def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Shape (boxes, integrals, n); smooth in each box wherever the function is."""
+        """Shape (boxes, integrals, n), from values (boxes, n); smooth wherever those are."""
 
 
 def reader(target: Target) -> Reader:
@@ -28,68 +44,78 @@ def reader(target: Target) -> Reader:
 
 
 def estimate(boxes: np.ndarray, target: Target) -> np.ndarray:
-    """Mark the boxes that a jump cuts, in place, and return a record for each box.
+    """Set `is_cut` and `axes` of the boxes that a jump cuts, and return a record for each box.
 
-    A record has the `range` of the values seen, the `longest` axis in space, the `mass` ∫|·| of
-    each integrand, and its `spectrum` along each of `axes`: degrees 1–2, 3–4 and 5–6.
+    - `range` (2,): the least and the greatest value at its nodes.
+    - `longest`: the axis along which it is longest in space.
+    - `mass` (integrals,): the integral of each integrand's absolute value.
+    - `spectrum` (integrals, dim, 3 bands): of each integrand along each of the box's `axes`.
     """
-    dim = boxes["axes"].shape[1]
-    rules, grid = [CLOSED] * dim, (len(boxes), *[len(CLOSED[0])] * dim)
-    nodes = nodes_of(boxes, rules)
-    x, jacobians = target.place(boxes["tile"], nodes.parameters)
-    values = target.read(x)
-    terms = target.integrands(x, values) * (jacobians * nodes.weights)[:, None]
-
-    count = terms.shape[1]
-    integrals = [("mass", float, (count,)), ("spectrum", float, (count, dim, 3))]
-    records = np.zeros(len(boxes), [("range", float, (2,)), ("longest", int), *integrals])
+    count, dim = boxes["axes"].shape
+    rules, grid = [LOBATTO] * dim, (count, *[LOBATTO_SIZE] * dim)
+    x, values, terms = _evaluate(boxes, box_rule(boxes, rules), target)
+    integrals = terms.shape[1]
+    sizes = [("mass", float, (integrals,)), ("spectrum", float, (integrals, dim, _BANDS))]
+    records = np.zeros(count, [("range", float, (2,)), ("longest", int), *sizes])
     records["range"] = np.column_stack([values.min(axis=1), values.max(axis=1)])
     records["mass"], records["spectrum"] = np.abs(terms).sum(axis=2), _spectra(terms, dim)
-    lengths, roughness = np.empty((2, len(boxes), dim))
+
+    lengths, roughness = np.empty((2, count, dim))
     for axis in range(dim):
-        sides = np.diff(np.take(x.reshape(*grid, dim), [0, -1], axis + 1), axis=axis + 1)
-        lengths[:, axis] = np.abs(sides).reshape(len(boxes), -1).max(axis=1)
-        highest = np.moveaxis(values.reshape(grid), axis + 1, -1).reshape(-1, grid[1])
-        roughness[:, axis] = np.abs(highest @ TO_LEGENDRE[-2:].T).reshape(len(boxes), -1).mean(1)
+        edges = np.diff(np.take(x.reshape(*grid, dim), [0, -1], axis + 1), axis=axis + 1)
+        lengths[:, axis] = np.abs(edges).reshape(count, -1).max(axis=1)
+        lines = np.moveaxis(values.reshape(grid), axis + 1, -1).reshape(-1, LOBATTO_SIZE)
+        roughness[:, axis] = np.abs(lines @ TO_LEGENDRE[-2:].T).reshape(count, -1).mean(axis=1)
     records["longest"] = lengths.argmax(axis=1)
 
-    floor = 1e-4 * np.ptp(records["range"], axis=1) + 1e-13 * np.abs(records["range"]).max(axis=1)
-    rough = np.flatnonzero(roughness.max(axis=1) > floor)
-    if len(rough):
-        turned = boxes[rough]
-        turned["axes"], turned["is_cut"] = np.argsort(roughness[rough], kind="stable"), True
-        jumps = find_jumps(turned, rules, reader(target))
-        if (found := (jumps[..., 0] < 1).any(axis=1)).any():
-            cut = rough[found]
-            boxes[cut] = turned[found]
-            nodes = nodes_of(boxes[cut], rules, jumps[found])
-            x, jacobians = target.place(boxes["tile"][cut], nodes.parameters)
-            terms = target.integrands(x, target.read(x)) * (jacobians * nodes.weights)[:, None]
-            spectra = _spectra(terms, dim)
-            # Where the jump leaves through a side there is a kink, whose highest coefficients
-            # can be small by chance.
-            across = spectra[:, :, :-1]
-            leaves = (jumps[found, :, 0] == 1).any(axis=1)[:, None, None]
-            across[..., 2] = np.maximum(across[..., 2], 0.4 * leaves * across[..., 1])
-            records["spectrum"][cut] = spectra
+    smooth = fitted.ROUGH_BOX * np.ptp(values, axis=1) + ROUNDING * np.abs(values).max(axis=1)
+    rough = np.flatnonzero(roughness.max(axis=1) > smooth)
+    if not len(rough):
+        return records
+    turned = boxes[rough]  # so that their rays run along the roughest axis, across the jump
+    turned["axes"], turned["is_cut"] = np.argsort(roughness[rough], kind="stable"), True
+    jumps = find_jumps(turned, rules, reader(target))
+    ray_jumps = jumps[..., 0] < 1  # (rough boxes, rays)
+    if (found := ray_jumps.any(axis=1)).any():
+        boxes[rough[found]] = cut = turned[found]
+        spectra = _spectra(_evaluate(cut, box_rule(cut, rules, jumps[found]), target)[2], dim)
+        # Where only some rays meet the jump, the rays' integrals have a kink.
+        across, has_kink = spectra[:, :, :-1], ~ray_jumps[found].all(axis=1)[:, None, None]
+        least = fitted.KINK_DECAY * has_kink * across[..., _MIDDLE]
+        across[..., _HIGH] = np.maximum(across[..., _HIGH], least)
+        records["spectrum"][rough[found]] = spectra
     return records
 
 
+def _evaluate(boxes: np.ndarray, rule: Rule, target: Target) -> tuple[np.ndarray, ...]:
+    """Points (boxes, n, dim), values (boxes, n), and weighted integrands (boxes, integrals, n)."""
+    x, jacobians = target.place(boxes["tile"], rule[0])
+    values = target.read(x)
+    return x, values, target.integrands(x, values) * (jacobians * rule[1])[:, None]
+
+
 def _spectra(terms: np.ndarray, dim: int) -> np.ndarray:
-    """From weighted values, shape (boxes, integrals, rays · parts · nodes)."""
-    size, head = len(CLOSED[0]), terms.shape[:2]
-    transform = (TO_LEGENDRE[1:] / CLOSED[1]).T
-    rays = terms.reshape(*head, *[size] * (dim - 1), -1).sum(axis=-1)
-    lines = [np.moveaxis(rays, 2 + axis, -1) for axis in range(dim - 1)] + [terms]
-    sizes = [np.abs(line.reshape(-1, size) @ transform).reshape(*head, -1, 6) for line in lines]
-    return np.stack([s.sum(axis=2).reshape(*head, 3, 2).sum(axis=-1) for s in sizes], axis=2)
+    """Shape (boxes, integrals, dim, 3 bands), from the weighted integrands.
+
+    Along the rays they are those of the integrand. Across the rays they are those of the rays'
+    integrals, which are smooth even where the integrand jumps.
+    """
+    head, transform = terms.shape[:2], (TO_LEGENDRE[1:] / LOBATTO[1]).T
+    ray_integrals = terms.reshape(*head, *[LOBATTO_SIZE] * (dim - 1), -1).sum(axis=-1)
+    spectra = []
+    for lines in *(np.moveaxis(ray_integrals, 2 + axis, -1) for axis in range(dim - 1)), terms:
+        sizes = np.abs(lines.reshape(-1, LOBATTO_SIZE) @ transform)
+        spectra.append(sizes.reshape(*head, -1, _BANDS, 2).sum(axis=2).sum(axis=-1))
+    return np.stack(spectra, axis=2)
 
 
-def gauss_errors(spectra: np.ndarray, order: int) -> np.ndarray:
-    """The likely error of the Gauss rule with this many nodes, for spectra of shape (..., 3)."""
-    ratio = np.minimum(1, spectra[..., 2] / np.maximum(spectra[..., 1], 1e-300))
-    # Coefficients that fall slowly are a kink's or a jump's, and more nodes gain nothing.
-    decay = np.clip((2.5 * ratio) ** 2, ratio, 1)
-    # The rule first misses the degree 2·order, the higher of a pair.
-    missed = spectra[..., min(order, 3) - 1 :].max(axis=-1) * np.sqrt(decay)
-    return 0.2 * missed * decay ** max(order - 3, 0)
+def gauss_errors(spectra: np.ndarray, nodes: int) -> np.ndarray:
+    """The likely errors (...) of the Gauss rule with this many nodes, for spectra (..., 3).
+
+    The rule first misses the degree 2·nodes, the higher one in band number `nodes`. Bands beyond
+    the third are extrapolated, each smaller than the last by the factor `decay`.
+    """
+    ratio = np.minimum(1, spectra[..., _HIGH] / np.maximum(spectra[..., _MIDDLE], TINY))
+    decay = np.clip((fitted.SMOOTH_DECAY * ratio) ** 2, ratio, 1)
+    missed = spectra[..., min(nodes, _BANDS) - 1 :].max(axis=-1) * np.sqrt(decay)
+    return fitted.GAUSS_ERROR * missed * decay ** max(nodes - _BANDS, 0)

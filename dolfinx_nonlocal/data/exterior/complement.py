@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.data.cubature.boxes import scattered
+from dolfinx_nonlocal.calibration import data as fitted
+from dolfinx_nonlocal.data.cubature.boxes import INSET, scattered
 from dolfinx_nonlocal.data.exterior.clement import Clement
 from dolfinx_nonlocal.data.exterior.outline import Outline
 from dolfinx_nonlocal.data.exterior.tiling import Tiling
@@ -14,10 +15,8 @@ from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.evaluation import locate
 from dolfinx_nonlocal.domain.geometry import Geometry
 
-# Numbers of probes: within the cube and outside it, by dimension; and the least in a simplex.
-_NEAR, _FAR, _EACH = (2**12, 2**14, 2**15), (2**14, 2**17, 2**18), 12
-_BY_FACET, _MOVED = -1, -2  # in place of a site's box
-_SLACK = 1 - 1e-9  # a collar as wide as the horizon, up to rounding, is wide enough
+_BY_FACET, _LIFTED = -1, -2  # in place of the box of a site next to a facet, or out of the skin
+_ALMOST = 1 - 1e-9  # a collar as wide as the horizon, up to rounding, is wide enough
 
 
 class Sites(NamedTuple):
@@ -25,9 +24,9 @@ class Sites(NamedTuple):
 
     Attributes:
         points: Shape (n, dim), clear of the skin of the mesh.
-        pieces: The piece of each.
+        pieces: The piece of each, shape (n,).
         boxes: The box of `Tiling.boxes` that each lies in; negative if it was put elsewhere.
-        parameters: Its parameters there.
+        parameters: Its parameters there, shape (n, dim).
         is_remote: Whether it is so far away that a growing g may overflow.
     """
 
@@ -42,9 +41,8 @@ class Complement:
     """The collar and the pieces of space beyond the mesh."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self.geometry = geometry
-        self.count = int(geometry.pieces.max()) + 1
-        self._reached: tuple[float, np.ndarray] | None = None
+        self.geometry, self.piece_count = geometry, int(geometry.pieces.max()) + 1
+        self._reached: tuple[float, np.ndarray] | None = None  # the last horizon, and its sites
 
     @cached_property
     def outline(self) -> Outline:
@@ -60,7 +58,7 @@ class Complement:
 
     @cached_property
     def clement(self) -> Clement:
-        return Clement(self.geometry, self.omega_outline)
+        return Clement(self.geometry, self.omega_outline, ~self.geometry.in_omega)
 
     @cached_property
     def facet_is_bare(self) -> np.ndarray:
@@ -68,18 +66,16 @@ class Complement:
         return self.geometry.touches_omega[self.geometry.boundary.facets].any(axis=1)
 
     @cached_property
-    def _facet_gaps(self) -> np.ndarray:
-        outline = self.outline
-        points = np.concatenate(
-            [outline.beyond_corners(), outline.beyond_facets()[:, None]], axis=1
-        )
-        return self.omega_outline.distances(points).min(axis=1) * ~self.facet_is_bare
+    def facet_gaps(self) -> np.ndarray:
+        """The distance from Ω of the space beyond each boundary facet."""
+        points = [self.outline.beyond_corners(), self.outline.beyond_facets()[:, None]]
+        return self.omega_outline.distances(np.hstack(points)).min(axis=1) * ~self.facet_is_bare
 
     def facets_within(self, horizon: float) -> np.ndarray:
         """Whether each boundary facet lies within the horizon of Ω."""
         if horizon in (0, np.inf):
             return np.full(len(self.geometry.pieces), horizon > 0)
-        return self._facet_gaps < _SLACK * horizon
+        return self.facet_gaps < _ALMOST * horizon
 
     def sites_within(self, horizon: float) -> Sites:
         """The sites within the horizon of Ω."""
@@ -87,49 +83,39 @@ class Complement:
         if horizon == np.inf:
             return sites
         if self._reached is None or self._reached[0] != horizon:
-            reached = np.isfinite(self.omega_outline.distances(sites.points, _SLACK * horizon))
+            reached = np.isfinite(self.omega_outline.distances(sites.points, _ALMOST * horizon))
             by_piece = np.argsort(self.geometry.pieces, kind="stable")
             reached[sites.boxes == _BY_FACET] |= self.facet_is_bare[by_piece]
             self._reached = horizon, np.flatnonzero(reached)
         return Sites(*(array[self._reached[1]] for array in sites))
 
-    def is_remote(self, x: np.ndarray) -> np.ndarray:
-        """Whether points of shape (..., dim) lie well outside the cube around the mesh."""
-        offsets = x - self.tiling.centre
-        return np.vecdot(offsets, offsets) > (4 * self.tiling.size) ** 2
-
     @cached_property
     def _sites(self) -> Sites:
         tiling, dim = self.tiling, self.geometry.dim
-        boxes, near = tiling.boxes(), len(tiling.simplices)
-        start, width = boxes["lower"][near:, 0], boxes["width"][near:, 0]
-        shares = 1 / (2 + start) - 1 / (2 + start + width)  # thinning out with the distance
-        counts = np.r_[
-            _NEAR[dim - 1] * tiling.volumes / tiling.volumes.sum(),
-            _FAR[dim - 1] * shares / shares.sum(),
-        ]
-        owners = np.repeat(np.arange(len(boxes)), counts.astype(int) + _EACH)
-        unit, inside = scattered(len(owners), dim), owners < near
-        # In a simplex they crowd toward the sides, where the mesh is.
-        unit[inside] = np.clip(np.sin(np.pi / 2 * unit[inside]) ** 2, 1e-6, 1 - 1e-6)
-        t = boxes["lower"][owners] + unit * boxes["width"][owners]
-        tiles = boxes["tile"][owners]
+        boxes, simplex_count = tiling.boxes(), len(tiling.simplices)
+        # 1. Share the sites out: among simplices by volume, and in the pyramids with a density of
+        # 1/(2 + t)² in the logarithm t of the distance.
+        start, width = boxes["lower"][simplex_count:, 0], boxes["width"][simplex_count:, 0]
+        shares = 1 / (2 + start) - 1 / (2 + start + width)
+        near = fitted.NEAR_PROBES[dim - 1] * tiling.volumes / tiling.volumes.sum()
+        counts = np.r_[near, fitted.FAR_PROBES[dim - 1] * shares / shares.sum()].astype(int)
+        homes = np.repeat(np.arange(len(boxes)), counts + fitted.LEAST_PROBES)
+        # 2. Scatter them. In a simplex they crowd toward the sides, where the mesh is.
+        unit, in_cube = scattered(len(homes), dim), homes < simplex_count
+        unit[in_cube] = np.clip(np.sin(np.pi / 2 * unit[in_cube]) ** 2, INSET, 1 - INSET)
+        t, tiles = boxes["lower"][homes] + unit * boxes["width"][homes], boxes["tile"][homes]
         points = tiling.place(tiles, t[:, None])[0][:, 0]
-        cleared = self.outline.clear(points[inside])
-        owners[np.flatnonzero((cleared != points[inside]).any(axis=1))] = _MOVED
-        points[inside] = cleared
-        kept = np.ones(len(points), bool)
-        kept[inside] = locate(self.geometry, points[inside])[0] < 0
-
-        rim = self.outline.beyond_facets()
-        points = np.concatenate([rim, points[kept]])
+        # 3. Lift them out of the skin, and drop any that end up in the mesh.
+        cleared, kept = self.outline.clear(points[in_cube]), np.ones(len(points), bool)
+        homes[np.flatnonzero((cleared != points[in_cube]).any(axis=1))] = _LIFTED
+        points[in_cube], kept[in_cube] = cleared, locate(self.geometry, cleared)[0] < 0
+        # 4. Add one beyond each facet, so that even the smallest hole has some.
+        by_facets = self.outline.beyond_facets()
+        points, t = np.vstack([by_facets, points[kept]]), np.vstack([0 * by_facets, t[kept]])
         pieces = np.r_[self.geometry.pieces, tiling.pieces[tiles[kept]]]
-        owners, t = (
-            np.r_[np.full(len(rim), _BY_FACET), owners[kept]],
-            np.concatenate([0 * rim, t[kept]]),
-        )
+        homes = np.r_[np.full(len(by_facets), _BY_FACET), homes[kept]]
         order = np.argsort(pieces, kind="stable")
-        return Sites(*(a[order] for a in (points, pieces, owners, t, self.is_remote(points))))
+        return Sites(*(a[order] for a in (points, pieces, homes, t, tiling.is_remote(points))))
 
 
 _KNOWN: weakref.WeakKeyDictionary[Domain, Complement] = weakref.WeakKeyDictionary()

@@ -1,4 +1,10 @@
-"""Simplices that fill the space between the mesh and some points around it."""
+"""Simplices that fill the space between the mesh and some points around it.
+
+1. Triangulate the vertices of the mesh's boundary together with those points, by Delaunay.
+2. Make the simplices follow the boundary. In 2D, halve each facet that they cross, and start
+   again. In 3D, add a flat tetrahedron where they split two facets along the other diagonal.
+3. Keep those outside the mesh.
+"""
 
 import itertools
 import math
@@ -8,8 +14,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import Delaunay
 
-_MOST_SPLITS = 12
-_FLAT = 1e-15  # a volume, for points in the unit cube
+_MOST_SPLITS = 12  # of one facet; what is then left shows in `Tiling.misfit`
+_FLAT = 1e-15  # a volume that is rounding, for coordinates up to 1
 
 
 def fill(
@@ -18,12 +24,13 @@ def fill(
     facets: np.ndarray,
     is_outside: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the simplices outside the mesh, and the label of a corner of each.
+    """The simplices' corners, shape (n, dim + 1, dim), and the label of a corner of each.
 
     Args:
-        points: The vertices of the mesh's boundary and those around it, within the unit cube.
+        points: The vertices of the mesh's boundary and those around it, shape (points, dim),
+            with coordinates between −1 and 1.
         labels: One for each point.
-        facets: The mesh's boundary.
+        facets: The mesh's boundary as indices of points, shape (facets, dim).
         is_outside: Tells the points that do not lie in the mesh.
     """
     points, labels, cells = _triangulate(points, labels, facets)
@@ -52,7 +59,8 @@ def _triangulate(
         if points.shape[1] == 3 or attempt == _MOST_SPLITS:
             break
         edges = np.sort(np.stack([cells, np.roll(cells, 1, axis=1)], axis=-1))
-        missing = ~np.isin(np.sort(facets) @ [len(points), 1], edges @ [len(points), 1])
+        to_key = [len(points), 1]  # one integer for each pair of vertices
+        missing = ~np.isin(np.sort(facets) @ to_key, edges @ to_key)
         if not missing.any():
             break
         crossed, middles = facets[missing], len(points) + np.arange(missing.sum())
@@ -66,7 +74,7 @@ def _triangulate(
 def _slivers(cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """The tetrahedra on pairs of facets over which the cells take the other diagonal."""
     faces = {face for cell in np.sort(cells).tolist() for face in itertools.combinations(cell, 3)}
-    opposite = defaultdict(list)
+    opposite = defaultdict(list)  # for each edge of a missing facet, the vertices across from it
     for a, b, c in np.sort(facets).tolist():
         if (a, b, c) not in faces:
             for edge, vertex in ((a, b), c), ((a, c), b), ((b, c), a):

@@ -5,11 +5,15 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.exterior.skin import skin_heights
 from dolfinx_nonlocal.domain.boundary import Boundary
 
-_NEIGHBOURS = (1, 4, 12)  # facets that are asked whether a point lies in their skin
-_LEAST_SKIN = 1e-9  # of a facet's size
+# Even a straight facet has a skin that outlasts rounding: this share of its cell's height, and
+# some units in the last place of the coordinates.
+_LEAST_SKIN, _LAST_PLACES = 1e-9, 16
+_REACH_MARGIN = 1.01  # so that rounding loses no point above a facet's corner
+_NEARLY_NEAREST = 0.05  # the relative excess in distance that a faster search may make
 
 
 class Outline:
@@ -22,69 +26,70 @@ class Outline:
         self._facets, self._dim = boundary.facets, boundary.facets.shape[1]
         self._points = points[:, : self._dim]
         self._normals = boundary.normals[:, : self._dim]
-        self._corners = self._points[self._facets]
+        self._corners = self._points[self._facets]  # (facets, dim corners, dim)
         self._centres = self._corners.mean(axis=1)
         self._radii = np.linalg.norm(self._corners - self._centres[:, None], axis=2).max(axis=1)
         depths = np.vecdot(self._centres - self._points[boundary.inner_vertex], self._normals)
-        self._least = _LEAST_SKIN * depths + 16 * np.spacing(np.abs(self._corners).max())
+        rounding = _LAST_PLACES * np.spacing(np.abs(self._corners).max())
+        self._least_skins = _LEAST_SKIN * np.abs(depths) + rounding
 
     @cached_property
     def _vertex_normals(self) -> np.ndarray:
-        """Shape (facets, dim, dim): at each corner, the mean direction of the facets there."""
+        """Shape (facets, dim corners, dim): at each corner, the mean normal of the facets there."""
         vertices = np.unique(self._facets, return_inverse=True)[1].reshape(self._facets.shape)
         sums = np.zeros((vertices.max() + 1, self._dim))
         np.add.at(sums, vertices, self._normals[:, None])
+        # The normals cancel where two parts of a region meet at one vertex.
         return (sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-9))[vertices]
 
     @cached_property
     def _skins(self) -> np.ndarray:
         heights = skin_heights(self._points, self._facets, self._normals, self._vertex_normals)
-        return heights + self._least
+        return heights + self._least_skins
 
     def clear(self, x: np.ndarray) -> np.ndarray:
-        """Points outside the boundary, shape (n, dim), with those in the skin moved out of it."""
-        reach = 1.01 * np.hypot(self._radii, 1.5 * self._skins)
-        ranks = np.arange(_NEIGHBOURS[self._dim - 1]) + 1
-        nearest = KDTree(self._centres).query(x, ranks, distance_upper_bound=reach.max())[1]
+        """Points outside the boundary, shape (n, dim), with those in the skin lifted out of it."""
+        reach = _REACH_MARGIN * np.hypot(self._radii, fitted.SKIN_SQUEEZE * self._skins)
+        neighbours = np.arange(fitted.SKIN_NEIGHBOURS[self._dim - 1]) + 1
+        nearest = KDTree(self._centres).query(x, neighbours, distance_upper_bound=reach.max())[1]
         x = x.copy()
-        for column in nearest.T:
+        for column in nearest.T:  # each point's nearest facet, then its second nearest…
             rows = np.flatnonzero(column < len(self._facets))
             facets = column[rows]
             offsets = x[rows] - self._centres[facets]
             heights = np.vecdot(offsets, self._normals[facets])
-            within = (np.linalg.norm(offsets, axis=1) <= reach[facets]) & (
-                heights > -self._least[facets]
-            )
-            # Squeezed, not flattened, so that the points still determine a slope.
-            lift = np.maximum(self._skins[facets] - heights / 1.5, 0) * within
+            is_near = np.linalg.norm(offsets, axis=1) <= reach[facets]
+            is_above = is_near & (heights > -self._least_skins[facets])
+            lift = np.maximum(self._skins[facets] - heights / fitted.SKIN_SQUEEZE, 0) * is_above
             x[rows] += lift[:, None] * self._normals[facets]
         return x
 
     def beyond_facets(self) -> np.ndarray:
-        """A point just beyond each facet's skin."""
+        """Shape (facets, dim): a point just beyond each facet's skin."""
         return self._centres + self._skins[:, None] * self._normals
 
     def beyond_corners(self) -> np.ndarray:
-        """Each facet's corners, moved outward by little more than rounding."""
-        return self._corners + self._least[:, None, None] * self._vertex_normals
-
-    @cached_property
-    def _marks(self) -> KDTree:
-        """Over a lattice of points on each facet."""
-        return KDTree((self._lattice @ self._corners).reshape(-1, self._dim))
+        """Shape (facets, dim corners, dim): the corners, moved outward by more than rounding."""
+        return self._corners + self._least_skins[:, None, None] * self._vertex_normals
 
     @cached_property
     def _lattice(self) -> np.ndarray:
-        steps = (1, 8, 3)[self._dim - 1]
+        """Barycentric coordinates of evenly spaced points on a facet, shape (n, dim corners)."""
+        steps = fitted.LATTICE_STEPS[self._dim - 1]
         grid = np.indices([steps + 1] * self._dim).reshape(self._dim, -1).T
         return grid[grid.sum(axis=1) == steps] / steps
 
+    @cached_property
+    def _lattice_tree(self) -> KDTree:
+        return KDTree((self._lattice @ self._corners).reshape(-1, self._dim))
+
     def distances(self, x: np.ndarray, limit: float = np.inf) -> np.ndarray:
-        """Upper bounds, close to the distances from the boundary; infinite beyond the limit."""
-        return self._marks.query(x, distance_upper_bound=limit)[0]
+        """Close upper bounds for the distances of points (..., dim); infinite beyond the limit."""
+        return self._lattice_tree.query(x, distance_upper_bound=limit)[0]
 
     def nearest(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, a boundary point near the closest one, and a vertex of its facet."""
-        marks = self._marks.query(x, eps=0.05)[1]
-        facets, places = np.divmod(marks, len(self._lattice))
-        return self._marks.data[marks], self._facets[facets, self._lattice.argmax(axis=1)[places]]
+        """For points (n, dim): nearly the closest boundary points, and a vertex next to each."""
+        found = self._lattice_tree.query(x, eps=_NEARLY_NEAREST)[1]
+        facets, places = np.divmod(found, len(self._lattice))
+        corners = self._lattice.argmax(axis=1)[places]
+        return self._lattice_tree.data[found], self._facets[facets, corners]

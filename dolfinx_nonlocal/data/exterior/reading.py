@@ -7,15 +7,16 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import has_type
 
+from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.exterior.complement import Complement, complement_of
-from dolfinx_nonlocal.data.exterior.sampling import Density, sample
+from dolfinx_nonlocal.data.exterior.sampling import Density, Pull, sample_pieces
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import values_at_vertices
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.support.parallel import raising_together
 
-_ROUNDING = 1e-12
-_NEGLIGIBLE = 1e-3  # a variation of g beyond the mesh, over its range times the tolerance
+# Relative differences that still make a constant: of a Function's values, and of a formula's.
+_FUNCTION_ROUNDING, _FORMULA_ROUNDING = 1e-12, 1e-14
 _HOW = "with collar= in a mesh generator, or with meshes.add_collar"
 
 
@@ -24,12 +25,12 @@ class ExteriorData:
     """g at the vertices and beyond the mesh; the same on every rank.
 
     Attributes:
-        vertex_values: At all vertices; zero at the unknowns.
+        vertex_values: Shape (vertices,); zero at those inside Ω.
         facet_values: For each facet of the mesh's boundary, the constant that g has on the piece
             beyond it. NaN for a piece that the samples cover, or that is out of reach.
-        points: Of a quadrature of the pieces on which g varies, shape (n, 3).
-        weights: Its weights, all positive.
-        heights: g at its points.
+        points: Of the samples, a quadrature of the pieces on which g varies; shape (n, 3).
+        weights: Of the samples, shape (n,), all positive.
+        heights: g at the samples, shape (n,).
         infinite_energy: Whether g grows so fast that the energy diverges.
     """
 
@@ -76,24 +77,24 @@ def continuation(
     """Continue values at the vertices beyond the mesh, by one constant for each piece."""
     geometry = domain.geometry
     domain.numbering.check_unmoved()
-    pieces, facets = geometry.pieces, geometry.boundary.facets
-    rim = values[facets]
-    constants = rim[np.unique(pieces, return_index=True)[1], 0][pieces]
-    differs = np.abs(rim - constants[:, None]) > _ROUNDING * np.abs(values).max()
+    pieces, on_facets = geometry.pieces, values[geometry.boundary.facets]
+    constants = on_facets[np.unique(pieces, return_index=True)[1], 0][pieces]
+    rounding = _FUNCTION_ROUNDING * np.abs(values).max()
     if not horizon:
         constants = np.full(len(pieces), np.nan)
-    elif differs.any():
-        constants = _constants_within(complement_of(domain), rim, values, horizon, name)
+    elif (np.abs(on_facets - constants[:, None]) > rounding).any():
+        constants = _constants_within(complement_of(domain), on_facets, rounding, horizon, name)
     return ExteriorData(np.where(geometry.is_interior, 0.0, values), constants)
 
 
 def _constants_within(
-    complement: Complement, rim: np.ndarray, values: np.ndarray, horizon: float, name: str
+    complement: Complement, on_facets: np.ndarray, rounding: float, horizon: float, name: str
 ) -> np.ndarray:
     """For each facet its piece's constant, judged by the facets within the horizon alone."""
     pieces, reached = complement.geometry.pieces, complement.facets_within(horizon)
-    low, high = _ranges(complement, np.repeat(pieces[reached], rim.shape[1]), rim[reached].ravel())
-    if (varies := high - low > 2 * _ROUNDING * np.abs(values).max()).any():
+    piece_of_corner = np.repeat(pieces[reached], on_facets.shape[1])
+    low, high = _ranges(complement, piece_of_corner, on_facets[reached].ravel())
+    if (varies := high - low > 2 * rounding).any():
         piece = varies.argmax()
         remedy = "give g to NonlocalProblem as a function of x, on a mesh with a collar"
         if horizon < math.inf:
@@ -109,8 +110,8 @@ def _constants_within(
 def _ranges(
     complement: Complement, pieces: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value on each piece; NaN if it has none."""
-    low, high = np.full((2, complement.count), np.nan)
+    """From values (n,) and their pieces (n,), each piece's least and greatest; NaN for none."""
+    low, high = np.full((2, complement.piece_count), np.nan)
     if len(pieces):
         starts = np.flatnonzero(np.diff(pieces, prepend=-1))  # of the runs of one piece
         np.fmin.at(low, pieces[starts], np.minimum.reduceat(values, starts))
@@ -140,39 +141,40 @@ def _from_formula(
     probed = g(sites.points, sites.is_remote)
     low, high = _ranges(complement, sites.pieces, probed)
     on_collar = values[geometry.cells[~geometry.in_omega]]
-    negligible = _NEGLIGIBLE * tol * (np.ptp(on_collar) if on_collar.size else 0)
-    varies = high > low + negligible + 1e-14 * np.minimum(np.abs(low), np.abs(high))
-    _require_collar(complement, varies, (low, high), horizon)
+    negligible = fitted.NEGLIGIBLE_VARIATION * tol * (np.ptp(on_collar) if on_collar.size else 0)
+    varies = high > low + negligible + _FORMULA_ROUNDING * np.minimum(np.abs(low), np.abs(high))
+    _require_collar(complement, varies, low, high, horizon)
 
-    constants = np.full(complement.count, np.nan)
+    constants = np.full(complement.piece_count, np.nan)
     # The last site of a piece is its farthest, where a decaying g has reached its limit.
     last = np.flatnonzero(np.diff(sites.pieces, append=-1))
     constants[sites.pieces[last]] = probed[last]
     constants[varies] = np.nan
-    bare = geometry.touches_omega[facets]
+    bare = geometry.touches_omega[facets]  # where no collar carries g, the constant does
     values[facets[bare]] = constants[pieces[bare.nonzero()[0]]]
     if not varies.any():
         return ExteriorData(values, constants[pieces])
-    samples = sample(complement, g, varies, probed, values, density, tol)
-    return ExteriorData(values, constants[pieces], *samples)
+    pull = Pull(complement, g, values, density)
+    x, weights = sample_pieces(pull, varies, probed, tol)
+    points = np.pad(x, ((0, 0), (0, 3 - geometry.dim)))
+    return ExteriorData(
+        values, constants[pieces], points, weights, pull.read(x), not pull.has_energy
+    )
 
 
 def _require_collar(
-    complement: Complement,
-    varies: np.ndarray,
-    ranges: tuple[np.ndarray, np.ndarray],
-    horizon: float,
+    complement: Complement, varies: np.ndarray, low: np.ndarray, high: np.ndarray, horizon: float
 ) -> None:
     """Refuse a g that varies where samples cannot stand for it."""
     refused = varies.copy()
     remedy = f"Add a collar as wide as the horizon, {horizon:g}"
     if horizon == math.inf:
         bare_pieces = complement.geometry.pieces[complement.facet_is_bare]
-        refused &= np.bincount(bare_pieces, minlength=complement.count) > 0
+        refused &= np.bincount(bare_pieces, minlength=complement.piece_count) > 0
         remedy = "Put a collar between Ω and that piece"
     if refused.any():
         piece = refused.argmax()
         raise ValueError(
-            f"g is not constant beyond the mesh: it varies from {ranges[0][piece]:.6g} to "
-            f"{ranges[1][piece]:.6g} {_where(complement, piece)}. {remedy}, {_HOW}."
+            f"g is not constant beyond the mesh: it varies from {low[piece]:.6g} to "
+            f"{high[piece]:.6g} {_where(complement, piece)}. {remedy}, {_HOW}."
         )

@@ -1,139 +1,147 @@
-"""A positive quadrature of the pieces beyond the mesh on which g varies, out to infinity."""
+"""Samples of the pieces beyond the mesh on which g varies, out to infinity.
+
+The *pull* of a point y on a point x of Ω is the operator's flux between them, a function of their
+distance and of the rise g(y) − u(x). Samples must integrate it for every x, before u is known.
+
+1. Let the nearest point of ∂Ω stand for every x, since the pull varies fastest there (`Pull`).
+2. Measure how fast the pull decays in the farthest panels, and refuse a g for which it does not.
+3. Weight the last panel so that it stands for all that lies beyond it.
+4. Integrate the pull adaptively (`cubature`). The nodes and weights are the samples.
+"""
 
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature, Probes
 from dolfinx_nonlocal.data.cubature.boxes import scattered
 from dolfinx_nonlocal.data.exterior.complement import Complement
-from dolfinx_nonlocal.data.exterior.tiling import PANELS
 from dolfinx_nonlocal.data.fields import Formula
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 
+# From distances and rises to the operator's energy density and its flux.
 type Density = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_BUDGET = (2000, 4000, 4000)  # boxes that refinement may add, by dimension
-_DIVERGES = 1e-6  # a rate of decay below this counts as none
-# Each sample meets every cell of Ω, and the more boxes there are, the more of their errors cancel.
-_THRIFT = (1, 1, 10)
-_FLUX, _STIFFNESS, _ENERGY = range(3)
+_FLUX, _KERNEL, _ENERGY = range(3)
+_HUGE = 1e40  # in half-widths of the cube: steep enough to saturate a graph, yet safe to square
 
 
-class Samples(NamedTuple):
-    """The members of `ExteriorData` with the same names."""
+class Pull:
+    """What g does to the nearest part of Ω, as a target for cubature over the tiling.
 
-    points: np.ndarray
-    weights: np.ndarray
-    heights: np.ndarray
-    infinite_energy: bool
+    The integrands are the flux, the kernel, and the energy if it is finite. The kernel is the flux
+    of a fixed rise. It matters where g equals its boundary value, since u does not.
 
-
-class _Pull:
-    """What g beyond the mesh does to the nearest part of Ω, as a target for cubature.
-
-    The integrands are the flux, the flux of a constant rise, which probes the kernel where g is
-    level with Ω, and the energy if it is finite.
+    Attributes:
+        has_energy: Whether the energy is among the integrands.
+        tail_factor: Multiplies the weights in the last panel.
     """
 
     def __init__(
         self, complement: Complement, g: Formula, vertex_values: np.ndarray, density: Density
     ) -> None:
-        self._complement, self._tiling = complement, complement.tiling
-        self._g, self._vertex_values, self._density = g, vertex_values, density
+        self.complement, self.g = complement, g
+        self.vertex_values, self.density = vertex_values, density
         self.has_energy, self.tail_factor = True, 1.0
 
     def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, jacobians = self._tiling.place(tiles, t)
-        jacobians[t[..., 0] > PANELS[-2]] *= self.tail_factor
+        x, jacobians = self.complement.tiling.place(tiles, t)
+        jacobians[t[..., 0] > fitted.RADIAL_PANELS[-2]] *= self.tail_factor
         return x, jacobians
 
     def read(self, x: np.ndarray) -> np.ndarray:
-        return self.limited(x, self._g(x, self._complement.is_remote(x)))
+        return self.capped(x, self.g(x, self.complement.tiling.is_remote(x)))
 
-    def limited(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Cap values that overflow: a graph's flux is saturated there, and any other diverges."""
-        size = self._tiling.size
-        if np.abs(values).max(initial=0) < 1e40 * size:
+    def capped(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Cap overflow by a huge paraboloid, of which only a graph feels a finite pull."""
+        centre, half_width = self.complement.tiling.centre, self.complement.tiling.half_width
+        if np.abs(values).max(initial=0) < _HUGE * half_width:
             return values
-        cap = 1e40 * size * (1 + np.vecdot(*[(x - self._tiling.centre) / size] * 2))
+        cap = _HUGE * half_width * (1 + _squares((x - centre) / half_width))
         return np.clip(values, -cap, cap)
 
     def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        geometry, outline = self._complement.geometry, self._complement.omega_outline
+        geometry, outline = self.complement.geometry, self.complement.omega_outline
+        # One anchor on ∂Ω for each box keeps its integrands smooth. It is found in two steps:
+        # from the box's middle, and then from the box's node that is closest to that first guess.
         anchors = outline.nearest(x.mean(axis=1))[0]
-        closest = np.vecdot(*[x - anchors[:, None]] * 2).argmin(axis=1)
+        closest = _squares(x - anchors[:, None]).argmin(axis=1)
         anchors, vertices = outline.nearest(x[np.arange(len(x)), closest])
-        r = np.sqrt(np.vecdot(*[x - anchors[:, None]] * 2))
+        r = np.sqrt(_squares(x - anchors[:, None]))
         with np.errstate(over="ignore", invalid="ignore"):
-            energy, flux = self._density(r, values - self._vertex_values[vertices, None])
-            stiffness = self._density(r, np.asarray(10 * geometry.diameter))[1]
-        # A box close to Ω pulls hard, but on a small part of it only.
-        gap = r.min(axis=1)
-        felt = (gap / (gap + geometry.diameter / 2)) ** geometry.dim
-        return np.stack([flux, stiffness, energy][: 2 + self.has_energy], 1) * felt[:, None, None]
+            energy, flux = self.density(r, values - self.vertex_values[vertices, None])
+            kernel = self.density(r, np.asarray(fitted.KERNEL_RISE * geometry.diameter))[1]
+        # A box close to Ω pulls hard, but only on a part of Ω about as wide as the gap.
+        gap = r.min(axis=1)[:, None, None]
+        share_of_omega = (gap / (gap + geometry.diameter / 2)) ** geometry.dim
+        return np.stack([flux, kernel, energy][: _ENERGY + self.has_energy], 1) * share_of_omega
 
     def decay(self, pyramids: np.ndarray) -> np.ndarray:
         """For each integrand, the γ with which its integral beyond R falls like R^(−γ)."""
-        masses = []
-        for start in PANELS[-3:-1]:
-            t = scattered(512, self._tiling.dim)
+        tiling, starts, masses = self.complement.tiling, fitted.RADIAL_PANELS[-3:-1], []
+        for start in starts:  # of two far slices, each one unit of the logarithm thick
+            t = scattered(fitted.DECAY_POINTS, tiling.dim)
             t[:, 0], t[:, 1:] = start + t[:, 0], 2 * t[:, 1:] - 1
-            x, jacobians = self._tiling.place(pyramids, np.tile(t, (len(pyramids), 1, 1)))
+            x, jacobians = tiling.place(pyramids, np.tile(t, (len(pyramids), 1, 1)))
             with np.errstate(over="ignore"):
                 terms = np.abs(self.integrands(x, self.read(x))) * jacobians[:, None]
                 masses.append(terms.sum(axis=(0, 2)))
         with np.errstate(all="ignore"):
-            rates = np.log(masses[0] / masses[1]) / (PANELS[-2] - PANELS[-3])
+            rates = np.log(masses[0] / masses[1]) / (starts[1] - starts[0])
         return np.where(masses[1] == 0, np.inf, np.where(np.isnan(rates), -np.inf, rates))
 
 
-def sample(
-    complement: Complement,
-    g: Formula,
-    varies: np.ndarray,
-    probed: np.ndarray,
-    vertex_values: np.ndarray,
-    density: Density,
-    tol: float,
-) -> Samples:
-    """Sample the pieces on which g `varies`, given its `probed` values at all sites."""
-    tiling, sites = complement.tiling, complement.sites_within(math.inf)
-    pull, boxes = _Pull(complement, g, vertex_values, density), tiling.boxes()
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    return np.vecdot(vectors, vectors)
+
+
+def sample_pieces(
+    pull: Pull, varies: np.ndarray, probed: np.ndarray, tol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points (n, dim) and weights (n,) of the samples. Also sets the attributes of `pull`.
+
+    Args:
+        pull: What to integrate.
+        varies: Whether to sample each piece.
+        probed: g at all the sites of the complement.
+        tol: The relative error to aim for.
+    """
+    tiling, sites = pull.complement.tiling, pull.complement.sites_within(math.inf)
+    boxes = tiling.boxes()
     chosen = varies[tiling.pieces[boxes["tile"]]]
     pyramids = np.unique(boxes["tile"][chosen & (boxes["tile"] >= len(tiling.simplices))])
-    rates = pull.decay(pyramids) if len(pyramids) else np.full(3, np.inf)
-    if rates[_FLUX] < _DIVERGES:
+    rates = pull.decay(pyramids) if len(pyramids) else np.full(_ENERGY + 1, np.inf)
+    if rates[_FLUX] < fitted.SLOWEST_DECAY:
         raise ValueError(
             "g grows too fast at infinity for this operator: its pull on Ω diverges. "
             "Cut g off, or use a finite horizon or a larger s."
         )
-    pull.has_energy = bool(rates[_ENERGY] >= _DIVERGES)
-    rates = rates[: 2 + pull.has_energy]
-    slowest = rates.min()
-    pull.tail_factor = -1 / math.expm1(-slowest)  # the sum of a geometric series of panels
-    # Faster integrands are given too long a tail.
-    excess = np.exp(-rates * PANELS[-2]) * (pull.tail_factor * -np.expm1(-rates) - 1)
+    pull.has_energy = bool(rates[_ENERGY] >= fitted.SLOWEST_DECAY)
+    rates = rates[: _ENERGY + pull.has_energy]
+    # Further panels would form a geometric series. Its sum for the slowest integrand is too large
+    # for the others, by `excess` of their integrals.
+    pull.tail_factor = -1 / math.expm1(-rates.min())
+    tails = np.exp(-rates * fitted.RADIAL_PANELS[-2])
+    excess = tails * (pull.tail_factor * -np.expm1(-rates) - 1)
 
     used = (sites.boxes >= 0) & chosen[sites.boxes]
-    owners = (np.cumsum(chosen) - 1)[sites.boxes[used]]
-    probes = Probes(owners, sites.parameters[used], pull.limited(sites.points, probed)[used])
-    # A flux that falls more slowly than the stiffness is large, and may cancel between directions.
+    homes = (np.cumsum(chosen) - 1)[sites.boxes[used]]  # numbered among the chosen boxes
+    probes = Probes(homes, sites.parameters[used], pull.capped(sites.points, probed)[used])
+    # A flux that falls more slowly than the kernel is large, and may cancel between directions.
     tolerances = np.full(len(rates), tol)
-    if rates[_FLUX] < rates[_STIFFNESS] < np.inf:
-        tolerances[_FLUX] *= rates[_FLUX] / rates[_STIFFNESS]
-    cubature = Cubature(pull, boxes[chosen], tolerances, _BUDGET[tiling.dim - 1], probes)
-    error = cubature.shortfall * tol + excess.max() + tiling.misfit
-    if error > tol:
+    if rates[_FLUX] < rates[_KERNEL] < np.inf:
+        tolerances[_FLUX] *= rates[_FLUX] / rates[_KERNEL]
+    budget = fitted.SAMPLE_BUDGET[tiling.dim - 1]
+    cubature = Cubature(pull, boxes[chosen], tolerances, budget, probes)
+    if (error := cubature.shortfall * tol + excess.max() + tiling.misfit) > tol:
         warnings.warn(
             f"assembly_tol={tol:g} was not met for g beyond the mesh, whose pull on Ω may be off "
             f"by {error:.0e} of its size. A wider collar, fitted to the jumps of g, helps.",
             AccuracyWarning,
             stacklevel=4,
         )
-    _, x, weights = cubature.rule(_THRIFT[tiling.dim - 1])
-    points = np.pad(x, ((0, 0), (0, 3 - tiling.dim)))
-    return Samples(points, weights, pull.read(x), not pull.has_energy)
+    _, points, weights = cubature.rule(fitted.SAMPLE_SLACK[tiling.dim - 1])
+    return points, weights
