@@ -90,6 +90,26 @@ def test_rough_loads_meet_the_tolerance(dim, cells, f, integral, first_moment):
     assert load @ domain.geometry.points[:, 0] == pytest.approx(first_moment, abs=2 * TOL)
 
 
+@pytest.mark.parametrize(
+    ("dim", "shape", "width", "integral"),
+    [
+        (1, np.less, 2e-4, 4e-4),
+        (2, np.less, 5e-3, np.pi * 5e-3**2),
+        (3, lambda r, width: np.exp(-((r / width) ** 2)), 0.01, np.pi**1.5 * 0.01**3),
+    ],
+)
+def test_narrow_loads_are_found(dim, shape, width, integral):
+    """Far narrower than the gaps between the nodes of a cell's rule."""
+    centre, domain = np.array([0.31, -0.22, 0.13])[:dim, None], box(dim, 2)
+
+    def f(x):
+        return 1 + shape(np.linalg.norm(x[:dim] - centre, axis=0), width) / integral
+
+    load = load_vector(domain, f, TOL)
+    assert load.sum() == pytest.approx(2**dim + 1, rel=1e-4)
+    assert load @ domain.geometry.points[:, 0] == pytest.approx(0.31, rel=1e-3)
+
+
 def test_a_load_that_cannot_be_resolved_gets_a_warning():
     with pytest.warns(nl.AccuracyWarning, match="not met for f"):
         load_vector(box(1, 4), lambda x: np.sign(np.sin(1e7 * x[0])), TOL)

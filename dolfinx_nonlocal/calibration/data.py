@@ -26,21 +26,29 @@ SMOOTH_DECAY = 2.5
 # chance. They are taken to be at least this share of the middle ones.
 KINK_DECAY = 0.4
 # The boxes' estimates are added without their signs, which overstates the error by about this
-# factor. It only decides on warnings. [test_data_that_cannot_be_resolved_get_a_warning]
+# factor. It only decides on warnings.
 PESSIMISM = 8
 # Each round halves the boxes that carry this share of the error: few rounds, and few idle boxes.
 SHARE_TO_HALVE = 0.9
 # Enough rounds to close in on a point singularity. [test_rough_loads_meet_the_tolerance]
 MOST_ROUNDS = 80
 # Probes in each new box, which keep a thin feature in sight as the boxes shrink.
-# [test_data_that_cannot_be_resolved_get_a_warning]
 PROBES_IN_NEW_BOX = 40
 # A probe is a surprise if it lies outside the range at its box's nodes by this share of that
 # range. A smooth extremum between the nodes does not.
 SURPRISE_MARGIN = 0.25
 # A box whose whole integral is below this share of the error that it may make gets no nodes.
-# [test_a_shell_beyond_the_mesh_is_integrated]
 NEGLIGIBLE_BOX = 1e-3
+# The least probes in a cell of the mesh.
+LEAST_CELL_PROBES = 8
+# Of the probes in cells, the cubature keeps at most about this many, since they slow every round.
+EVEN_PROBES = 2**18
+# A cell has a narrow peak if its largest distance from its mean value is this many times the
+# average one, as when a feature fills a few per cent of it. A parabola stays below.
+NARROW_PEAK = (10, 10, 20)
+# So many of the highest such peaks are probed again, to this many of the first probes' spacings
+# around, with this many probes each. [test_a_spot_is_whole_wherever_it_lies]
+CLOSE_UPS, CLOSE_UP_REACH, CLOSE_UP_PROBES = 16, 4, (2**8, 2**13, 2**15)
 
 # The load: data/load.py and data/on_mesh.py
 
@@ -48,6 +56,9 @@ NEGLIGIBLE_BOX = 1e-3
 # that rule to be trusted. The rule must have more nodes than those have coefficients.
 # [test_rough_loads_meet_the_tolerance]
 LOAD_RULE_DEGREE, LOAD_FIT_DEGREE = (13, 8, 6), (6, 4, 3)
+# The probes in all of Ω, which set the narrowest loads that are found.
+# [test_narrow_loads_are_found]
+LOAD_PROBES = (2**14, 2**18, 2**20)
 # The most cells to subdivide, and the most boxes to add: seconds of work.
 # [test_rough_loads_meet_the_tolerance]
 LOAD_BUDGET = (20_000, 20_000, 4000)
@@ -99,9 +110,11 @@ CUBE_OVER_MESH = 1.25
 # widen as the integrand flattens. The last, at 1e30, also stands for all that lies beyond it.
 # [test_growth_is_judged_by_the_operator]
 RADIAL_PANELS = (0, 1, 2, 4, 8, 16, 32, 48, 68, 69)
-# The numbers of probes inside the cube and outside it, and the least in a box. They set the
-# smallest features that are found. [test_varying_data_without_a_collar_are_refused]
-NEAR_PROBES, FAR_PROBES, LEAST_PROBES = (2**12, 2**14, 2**15), (2**14, 2**17, 2**18), 12
+# The probes outside the cube, which set the smallest features that are found there.
+# [test_varying_data_without_a_collar_are_refused]
+FAR_PROBES = (2**14, 2**17, 2**18)
+# The probes inside it, which are about as dense; and the least in a box.
+NEAR_PROBES, LEAST_PROBES = (2**12, 2**14, 2**15), 12
 # Farther from the centre than this many half-widths of the cube, g may overflow.
 # [test_a_graph_takes_data_that_overflow]
 REMOTE = 4
@@ -120,3 +133,49 @@ SAMPLE_BUDGET = (2000, 4000, 4000)
 # that their errors cancel, and each sample saved is one less to pair with every cell of Ω.
 # [test_samples_in_three_dimensions_carry_the_pull_of_the_complement]
 SAMPLE_SLACK = (1, 1, 10)
+
+# Whether the collar resolves g: data/exterior/collar.py, resolution.py and reading.py
+
+# The pull on Ω is judged this many of its diameters inside it, where a typical point lies.
+DEPTH = 0.25
+# The probes in a cube as wide as its distance from that depth, and the most in all. They set the
+# smallest features that are found. [test_narrow_features_keep_their_pull]
+COLLAR_PROBES, MOST_COLLAR_PROBES = (2**13, 2**16, 2**18), (2**17, 2**20, 2**23)
+# The most probes in a cell that touches Ω, where they can only lead to a warning.
+# [test_a_narrow_feature_next_to_omega_gets_a_warning]
+MOST_PROBES_AT_OMEGA = (4096, 512, 128)
+# g is steep on a cell if its projection is off by this share of its range nearby. That share is
+# ½ or more at a jump, and at most about ¼ for a parabola.
+# [test_resolved_data_keep_their_projection]
+STEEP = 0.3
+# A collar cell is coarse if it is this many times as wide as the largest cell of Ω.
+COARSE = 2
+# The net and the gross error up to which the projection stands. A feature that is two or three
+# cells wide has about these, and a narrower one a gross error of 1 or more.
+# [test_narrow_features_keep_their_pull, test_resolved_data_keep_their_projection]
+ERROR_LIMITS = (0.05, 0.5)
+# The same for a group of cells that reaches Ω. A jump within a collar of one layer has up to 0.27
+# and 0.78. [test_resolved_data_keep_their_projection]
+ERROR_LIMITS_AT_OMEGA = (1 / 3, 0.9)
+# The mildest cells of a group keep their projection, up to this gross error in all.
+ERROR_LEFT = 0.005
+# A feature is lost if the largest error in its cell is this many times the mean error in every
+# cell nearby. Jumps, kinks and smooth data stay below 7.
+# [test_a_narrow_feature_counts_beside_other_data, test_resolved_data_keep_their_projection]
+LOST = 12
+# It is also lost if that error is this many times the range of the projection nearby, which at a
+# jump is the whole jump. [test_a_narrow_feature_counts_beside_other_data]
+FLATTENED = 2
+# Samples in the collar need not integrate the flux better than this. They replace a far larger
+# error, and a curved jump would otherwise take the whole budget.
+CELL_SAMPLE_TOL = (0, 1e-4, 1e-3)
+# Their error gets a warning from here on.
+# [test_a_feature_that_samples_cannot_follow_gets_a_warning]
+CELL_SAMPLE_WARNING = 0.01
+# Under a finite horizon: the widest box as a share of it, and the nodes added along each axis. For
+# each point of Ω the kernel ends at another place, which the cubature's integrands do not show.
+# [test_samples_take_the_place_of_their_cells]
+HORIZON_BOX, HORIZON_EXTRA_NODES = (1 / 1000, 1 / 12, 1 / 3), (3, 2, 1)
+# A Function is far from constant at the end of the collar if, continued with its slope there, it
+# would change by this share of its range. [test_a_function_that_is_cut_off_gets_a_warning]
+CUT_OFF = 0.05

@@ -55,6 +55,11 @@ class Formula:
             self._check(x, values, may_overflow)
         return values
 
+    def integrable(self, x: np.ndarray) -> np.ndarray:
+        """The values, with zero for a node that has closed in on a singularity and rounds to it."""
+        values = self(x, may_overflow=True)
+        return np.where(np.isinf(values), 0, values)
+
     def _check(self, x: np.ndarray, values: np.ndarray, may_overflow: np.ndarray | bool) -> None:
         bad = np.isnan(values) | (np.isinf(values) & np.logical_not(may_overflow))
         if bad.any():

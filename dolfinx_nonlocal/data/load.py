@@ -1,7 +1,8 @@
 """The load vector, for an f that may jump anywhere.
 
 1. Apply one fixed rule to every cell of Ω.
-2. Call a cell *rough* if its values at those nodes are far from every polynomial of lower degree.
+2. Call a cell *rough* if its values at those nodes are far from every polynomial of lower degree,
+   or if a probe between the nodes finds a value far outside their range.
 3. Integrate the rough cells and their neighbours again, adaptively (`cubature`).
 """
 
@@ -15,6 +16,7 @@ import numpy as np
 from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature
 from dolfinx_nonlocal.data.cubature.boxes import INSET, Simplices
+from dolfinx_nonlocal.data.cubature.probing import batches, select_probes
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import moments
 from dolfinx_nonlocal.domain.domain import Domain
@@ -77,9 +79,7 @@ class _Load:
         return self.cells.place(tiles, t)
 
     def read(self, x: np.ndarray) -> np.ndarray:
-        # Nodes that close in on an integrable singularity end up on it, by rounding.
-        values = self.f(x, may_overflow=True)
-        return np.where(np.isinf(values), 0, values)
+        return self.f.integrable(x)
 
     def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values[:, None]
@@ -90,7 +90,7 @@ def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
     dim, cells = geometry.dim, geometry.cells[geometry.in_omega]
     corners, volumes = geometry.points[:, :dim][cells], geometry.volumes[geometry.in_omega]
     nodes, weights, null_rules = _first_rule(dim)
-    result, (masses, misfits) = np.empty(corners.shape[:2]), np.empty((2, len(corners)))
+    result, (masses, misfits, low, high) = np.empty(cells.shape), np.empty((4, len(cells)))
     for start in range(0, len(corners), _BATCH):
         part = slice(start, start + _BATCH)
         values = f(nodes @ corners[part], may_overflow=weights == 0)
@@ -98,19 +98,28 @@ def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
         result[part] = values @ (weights[:, None] * nodes) * volumes[part, None]
         masses[part] = np.abs(values) @ weights * volumes[part]
         misfits[part] = np.abs(values @ null_rules).max(axis=1) * volumes[part]
+        low[part], high[part] = values.min(axis=1), values.max(axis=1)
+    wanted = fitted.LOAD_PROBES[dim - 1] * volumes / volumes.sum()
+    surprises = _surprises(f, corners, wanted, low, high) * volumes
 
     total = masses.sum()
-    is_rough = misfits > tol * np.maximum(masses, total * volumes / volumes.sum())
+    allowed = tol * np.maximum(masses, total * volumes / volumes.sum())
+    is_rough = (misfits := np.maximum(misfits, surprises)) > allowed
     if not is_rough.any():
         return result
-    # A curved jump may bulge into the next cell without passing one of its nodes.
-    rough = np.flatnonzero(np.isin(cells, cells[is_rough]).sum(axis=1) >= dim)
+    # A curved jump may bulge unseen across a facet, and a narrow feature even across a vertex.
+    by_facet = np.isin(cells, cells[is_rough]).sum(axis=1) >= dim
+    rough = np.flatnonzero(by_facet | np.isin(cells, cells[surprises > allowed]).any(axis=1))
     rough = rough[np.argsort(-misfits[rough], kind="stable")]
     rough, left_out = np.split(rough, [budget := fitted.LOAD_BUDGET[dim - 1]])
     # The tolerance is partly shared with the smooth cells, which do not need theirs.
     share = max(masses[rough].sum() / total, fitted.LEAST_ROUGH_SHARE) if total else 1.0
     load = _Load(f, Simplices(corners[rough]))
-    cubature = Cubature(load, load.cells.boxes(), tol / np.sqrt(share), budget)
+    with_nodes = (
+        (k, np.r_[probes, nodes[weights > 0]]) for k, probes in batches(wanted[rough], dim)
+    )
+    hints = select_probes(load.read, corners[rough], with_nodes)
+    cubature = Cubature(load, load.cells.boxes(), tol / np.sqrt(share), budget, hints=hints)
     tiles, x, w = cubature.rule(extra_nodes=1)  # for the barycentric factor
     result[rough] = _moments_of_points(corners[rough], tiles, x, w * load.read(x))
 
@@ -123,6 +132,19 @@ def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
             stacklevel=3,
         )
     return result
+
+
+def _surprises(
+    f: Formula, corners: np.ndarray, wanted: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """For each cell, how far its `wanted` probes lie beyond a margin around its nodes' range."""
+    dim, result = corners.shape[2], np.zeros(len(corners))
+    probed = np.flatnonzero(wanted > len(_first_rule(dim)[0]))  # else the nodes are dense enough
+    for indices, barycentric in batches(wanted[probed], dim):
+        cells = probed[indices]
+        values = f.integrable(barycentric @ corners[cells])
+        result[cells] = np.maximum(values.max(1) - high[cells], low[cells] - values.min(1))
+    return result - fitted.SURPRISE_MARGIN * (high - low)
 
 
 def _moments_of_points(

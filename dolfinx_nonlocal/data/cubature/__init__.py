@@ -9,7 +9,8 @@ unit cube. A *box* is an axis-parallel part of one tile's parameters.
 3. Estimate the error along each axis from the decay of the Legendre coefficients
    (`estimates.gauss_errors`).
 4. Compare with *probes*, values at scattered points. One far outside the range at the nodes
-   reveals a feature between them, and counts as an error too.
+   reveals a feature between them, and counts as an error too. On cells of the mesh, they are picked
+   from many more (`probing`).
 5. Halve the worst boxes along their worst axes, and repeat until the tolerance is met or the
    budget is spent (`adaptive.Cubature`).
 6. Give each box the smallest Gauss rule that is accurate enough (`Cubature.rule`).

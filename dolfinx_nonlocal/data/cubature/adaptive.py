@@ -1,5 +1,6 @@
 """Refine boxes until their integrals are resolved, and make one rule of them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,10 @@ class Probes(NamedTuple):
     def take(self, which: np.ndarray) -> "Probes":
         return Probes(*(array[which] for array in self))
 
+    @staticmethod
+    def join(parts: Sequence["Probes"]) -> "Probes":
+        return Probes(*map(np.concatenate, zip(*parts)))
+
 
 class Cubature:
     """Halves boxes until each integral of the target is resolved, or the budget is spent.
@@ -41,7 +46,9 @@ class Cubature:
         tol: The error to reach, for all integrals or each, relative to that of the absolute value.
         budget: The number of boxes to add at most.
         probes: Known values in those boxes. Every fourth is held out of the refinement, so that
-            it can tell afterwards how much is still overlooked.
+            it can tell afterwards how much is still overlooked. `None` makes some, and holds
+            none out.
+        hints: Further values, at points where the function is known to have features.
 
     Attributes:
         shortfall: The estimate of the error that is left, in multiples of `tol`.
@@ -54,13 +61,15 @@ class Cubature:
         tol: float | np.ndarray,
         budget: int,
         probes: Probes | None = None,
+        hints: Sequence[Probes] = (),
     ) -> None:
         self._target, self._tol, self._dim = target, tol, boxes["axes"].shape[1]
         self._boxes = boxes.copy()
         self._records = self._estimate(self._boxes)
-        self._probes = self._new_probes(self._boxes) if probes is None else probes
+        first = self._new_probes(self._boxes) if probes is None else probes
+        self._probes = Probes.join([first, *hints])
         self._held_out = np.zeros(len(self._probes.boxes), bool)
-        self._held_out[::_HOLD_OUT_EVERY] = probes is not None
+        self._held_out[: len(first.boxes) : _HOLD_OUT_EVERY] = probes is not None
         self._overlooked = self._surprises(self._probes.take(~self._held_out))
 
         for _ in range(fitted.MOST_ROUNDS):
@@ -134,7 +143,7 @@ class Cubature:
         parent = index_in_chosen[old.boxes[handed]]
         middles = halves["lower"][count + parent, axes[parent]]
         is_upper = old.parameters[handed, axes[parent]] > middles
-        self._probes = Probes(*map(np.concatenate, zip(old, new._replace(boxes=places[new.boxes]))))
+        self._probes = Probes.join([old, new._replace(boxes=places[new.boxes])])
         self._probes.boxes[handed] = places[parent + count * is_upper]
         self._held_out = np.r_[self._held_out, np.zeros(len(new.boxes), bool)]
 
@@ -142,6 +151,13 @@ class Cubature:
         overlooked = self._surprises(self._probes.take(in_halves))
         self._overlooked = np.concatenate([self._overlooked, overlooked[before:]])
         self._overlooked[chosen] = overlooked[chosen]
+
+    def shorten(self, length: float, budget: int) -> None:
+        """Halve the longest boxes until none exceeds this length, or `budget` are added."""
+        while budget > 0 and (count := np.count_nonzero(self._records["length"] > length)):
+            chosen = np.argsort(-self._records["length"], kind="stable")[: min(count, budget)]
+            self._halve(chosen, self._records["longest"][chosen])
+            budget -= len(chosen)
 
     def rule(self, slack: float = 1, extra_nodes: int = 0) -> tuple[np.ndarray, ...]:
         """The rule with the fewest Gauss nodes whose error is `slack` times the tolerance.

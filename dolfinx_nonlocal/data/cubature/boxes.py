@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -130,6 +131,11 @@ def find_jumps(boxes: np.ndarray, rules: Sequence[Rule], read: Reader) -> np.nda
         scan = np.linspace(ends[:, 0], ends[:, 1], _MAGNIFICATION + 1, axis=1)
     brackets[active] = ends
     return brackets.reshape(len(boxes), len(rays), 2)
+
+
+def volumes_of(corners: np.ndarray) -> np.ndarray:
+    """Of simplices with corners of shape (n, dim + 1, dim)."""
+    return np.abs(np.linalg.det(np.diff(corners, axis=1))) / math.factorial(corners.shape[2])
 
 
 class Simplices:

@@ -47,7 +47,7 @@ def estimate(boxes: np.ndarray, target: Target) -> np.ndarray:
     """Set `is_cut` and `axes` of the boxes that a jump cuts, and return a record for each box.
 
     - `range` (2,): the least and the greatest value at its nodes.
-    - `longest`: the axis along which it is longest in space.
+    - `longest`, `length`: the axis along which it is longest in space, and how long.
     - `mass` (integrals,): the integral of each integrand's absolute value.
     - `spectrum` (integrals, dim, 3 bands): of each integrand along each of the box's `axes`.
     """
@@ -56,7 +56,7 @@ def estimate(boxes: np.ndarray, target: Target) -> np.ndarray:
     x, values, terms = _evaluate(boxes, box_rule(boxes, rules), target)
     integrals = terms.shape[1]
     sizes = [("mass", float, (integrals,)), ("spectrum", float, (integrals, dim, _BANDS))]
-    records = np.zeros(count, [("range", float, (2,)), ("longest", int), *sizes])
+    records = np.zeros(count, [("range", float, (2,)), ("longest", int), ("length", float), *sizes])
     records["range"] = np.column_stack([values.min(axis=1), values.max(axis=1)])
     records["mass"], records["spectrum"] = np.abs(terms).sum(axis=2), _spectra(terms, dim)
 
@@ -66,7 +66,7 @@ def estimate(boxes: np.ndarray, target: Target) -> np.ndarray:
         lengths[:, axis] = np.abs(edges).reshape(count, -1).max(axis=1)
         lines = np.moveaxis(values.reshape(grid), axis + 1, -1).reshape(-1, LOBATTO_SIZE)
         roughness[:, axis] = np.abs(lines @ TO_LEGENDRE[-2:].T).reshape(count, -1).mean(axis=1)
-    records["longest"] = lengths.argmax(axis=1)
+    records["longest"], records["length"] = lengths.argmax(axis=1), lengths.max(axis=1)
 
     smooth = fitted.ROUGH_BOX * np.ptp(values, axis=1) + ROUNDING * np.abs(values).max(axis=1)
     rough = np.flatnonzero(roughness.max(axis=1) > smooth)

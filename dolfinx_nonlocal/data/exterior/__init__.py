@@ -10,6 +10,8 @@ hole. `reading.exterior_data` reads a g that is a formula in these steps.
    facets that border the piece.
 4. Cover each other piece with *samples*: points with a positive weight and a height, which the
    assembler pairs with every cell of Ω (`sampling`).
+5. Probe g on the collar too (`collar`), find the cells on which the projection misstates it
+   (`resolution`), and replace those by samples.
 
 A g written for a curved boundary may have another value, or none, between a facet and the arc
 over it. So no step looks into that *skin* (`outline`, `skin`).

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.boxes import INSET, scattered
 from dolfinx_nonlocal.data.exterior.clement import Clement
+from dolfinx_nonlocal.data.exterior.collar import CollarProbes, distance_of_pull
 from dolfinx_nonlocal.data.exterior.outline import Outline
 from dolfinx_nonlocal.data.exterior.tiling import Tiling
 from dolfinx_nonlocal.domain.domain import Domain
@@ -43,6 +44,7 @@ class Complement:
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, self.piece_count = geometry, int(geometry.pieces.max()) + 1
         self._reached: tuple[float, np.ndarray] | None = None  # the last horizon, and its sites
+        self._collar_probes: tuple[float, CollarProbes] | None = None
 
     @cached_property
     def outline(self) -> Outline:
@@ -76,6 +78,17 @@ class Complement:
         if horizon in (0, np.inf):
             return np.full(len(self.geometry.pieces), horizon > 0)
         return self.facet_gaps < _ALMOST * horizon
+
+    def layer_thickness(self, horizon: float) -> np.ndarray:
+        """Beyond each facet, of the layer that exerts most of the pull: as thick as it is far."""
+        gaps = self.facet_gaps
+        return np.clip(horizon - gaps, 0, distance_of_pull(self.geometry, gaps, horizon))
+
+    def collar_probes(self, horizon: float) -> CollarProbes:
+        """The probes of the collar within the horizon of Ω."""
+        if self._collar_probes is None or self._collar_probes[0] != horizon:
+            self._collar_probes = horizon, CollarProbes(self.geometry, self.omega_outline, horizon)
+        return self._collar_probes[1]
 
     def sites_within(self, horizon: float) -> Sites:
         """The sites within the horizon of Ω."""

@@ -7,12 +7,13 @@
 """
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import Delaunay
+
+from dolfinx_nonlocal.data.cubature.boxes import volumes_of
 
 _MOST_SPLITS = 12  # of one facet; what is then left shows in `Tiling.misfit`
 _FLAT = 1e-15  # a volume that is rounding, for coordinates up to 1
@@ -39,11 +40,6 @@ def fill(
         cells = np.concatenate([cells, slivers[is_outside(points[slivers].mean(axis=1))]])
     cells = cells[volumes_of(points[cells]) > _FLAT]
     return points[cells], labels[cells[:, 0]]
-
-
-def volumes_of(corners: np.ndarray) -> np.ndarray:
-    """Of simplices with corners of shape (n, dim + 1, dim)."""
-    return np.abs(np.linalg.det(np.diff(corners, axis=1))) / math.factorial(corners.shape[2])
 
 
 def _triangulate(

@@ -47,6 +47,10 @@ class Outline:
         heights = skin_heights(self._points, self._facets, self._normals, self._vertex_normals)
         return heights + self._least_skins
 
+    @cached_property
+    def thickest_skin(self) -> float:
+        return float(self._skins.max())
+
     def clear(self, x: np.ndarray) -> np.ndarray:
         """Points outside the boundary, shape (n, dim), with those in the skin lifted out of it."""
         reach = _REACH_MARGIN * np.hypot(self._radii, fitted.SKIN_SQUEEZE * self._skins)

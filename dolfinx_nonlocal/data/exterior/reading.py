@@ -1,6 +1,7 @@
 """g outside Ω, in the form that the assembler integrates."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,10 +10,18 @@ from ufl.algorithms.analysis import has_type
 
 from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.exterior.complement import Complement, complement_of
-from dolfinx_nonlocal.data.exterior.sampling import Density, Pull, sample_pieces
+from dolfinx_nonlocal.data.exterior.resolution import correct_collar
+from dolfinx_nonlocal.data.exterior.sampling import (
+    NO_SAMPLES,
+    Density,
+    Pull,
+    sample_pieces,
+)
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import values_at_vertices
 from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.support.checks import AccuracyWarning
 from dolfinx_nonlocal.support.parallel import raising_together
 
 # Relative differences that still make a constant: of a Function's values, and of a formula's.
@@ -28,10 +37,13 @@ class ExteriorData:
         vertex_values: Shape (vertices,); zero at those inside Ω.
         facet_values: For each facet of the mesh's boundary, the constant that g has on the piece
             beyond it. NaN for a piece that the samples cover, or that is out of reach.
-        points: Of the samples, a quadrature of the pieces on which g varies; shape (n, 3).
+        points: Of the samples, shape (n, 3). They are a quadrature of the pieces on which g varies,
+            and of the sampled cells.
         weights: Of the samples, shape (n,), all positive.
         heights: g at the samples, shape (n,).
         infinite_energy: Whether g grows so fast that the energy diverges.
+        sampled_cells: A mask over all cells: those of the collar that the samples replace, so
+            that the assembler must leave them out. They never touch Ω. `None` means no cells.
     """
 
     vertex_values: np.ndarray
@@ -40,6 +52,7 @@ class ExteriorData:
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     heights: np.ndarray = field(default_factory=lambda: np.zeros(0))
     infinite_energy: bool = False
+    sampled_cells: np.ndarray | None = None
 
 
 def exterior_data(
@@ -62,13 +75,39 @@ def exterior_data(
             return _from_formula(complement_of(domain), data, density, horizon, tol)
     if isinstance(data, float):
         beyond = np.full(len(geometry.boundary.facets), data if horizon else np.nan)
-        return ExteriorData(np.where(geometry.is_interior, 0.0, data), beyond)
+        return _without_samples(geometry, data, beyond)
     if has_type(data, ufl.SpatialCoordinate) and complement_of(domain).facets_within(horizon).any():
         raise ValueError(
             "g mixes the coordinates with quantities that exist on the mesh only, so it has no "
             "value beyond the mesh. Give it as a function of x, or interpolate it into a Function."
         )
-    return continuation(domain, values_at_vertices(domain, data, "g"), horizon=horizon, name="g")
+    values = values_at_vertices(domain, data, "g")
+    exterior = continuation(domain, values, horizon=horizon, name="g")
+    if horizon and not geometry.in_omega.all():
+        _warn_if_cut_off(complement_of(domain), exterior.vertex_values, horizon)
+    return exterior
+
+
+def _warn_if_cut_off(complement: Complement, values: np.ndarray, horizon: float) -> None:
+    """Warn if values are continued by a constant from where the collar shows them changing."""
+    geometry, boundary = complement.geometry, complement.geometry.boundary
+    inner, outer = boundary.inner_vertex, boundary.facets[:, 0]
+    reached = complement.facets_within(horizon) & ~complement.facet_is_bare
+    steps = np.abs(values[outer] - values[inner]) * reached
+    if steps.max() <= _FUNCTION_ROUNDING * np.abs(values).max():
+        return
+    thickness = complement.layer_thickness(horizon)
+    heights = np.vecdot(geometry.points[outer] - geometry.points[inner], boundary.normals)
+    changes = np.bincount(geometry.pieces, boundary.areas * steps / heights * thickness)
+    changes /= np.bincount(geometry.pieces, boundary.areas)
+    if changes.max() > fitted.CUT_OFF * np.ptp(values[~geometry.is_interior]):
+        warnings.warn(
+            "g exists on the mesh only, and is continued beyond it by a constant, although it is "
+            f"far from constant where it is cut off, {_where(complement, changes.argmax())}. Give "
+            "g as a function of x, which holds everywhere, or widen the collar.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
 def continuation(
@@ -84,7 +123,14 @@ def continuation(
         constants = np.full(len(pieces), np.nan)
     elif (np.abs(on_facets - constants[:, None]) > rounding).any():
         constants = _constants_within(complement_of(domain), on_facets, rounding, horizon, name)
-    return ExteriorData(np.where(geometry.is_interior, 0.0, values), constants)
+    return _without_samples(geometry, values, constants)
+
+
+def _without_samples(
+    geometry: Geometry, values: np.ndarray | float, facet_values: np.ndarray
+) -> ExteriorData:
+    values, no_cells = np.where(geometry.is_interior, 0.0, values), np.zeros_like(geometry.in_omega)
+    return ExteriorData(values, facet_values, sampled_cells=no_cells)
 
 
 def _constants_within(
@@ -135,7 +181,7 @@ def _from_formula(
         values = complement.clement(g(complement.clement.points))
     if not horizon:
         values[geometry.omega_boundary.facets] = g(complement.omega_outline.beyond_corners())
-        return ExteriorData(values, np.full(len(facets), np.nan))
+        return _without_samples(geometry, values, np.full(len(facets), np.nan))
 
     sites = complement.sites_within(horizon)
     probed = g(sites.points, sites.is_remote)
@@ -152,13 +198,23 @@ def _from_formula(
     constants[varies] = np.nan
     bare = geometry.touches_omega[facets]  # where no collar carries g, the constant does
     values[facets[bare]] = constants[pieces[bare.nonzero()[0]]]
-    if not varies.any():
-        return ExteriorData(values, constants[pieces])
-    pull = Pull(complement, g, values, density)
-    x, weights = sample_pieces(pull, varies, probed, tol)
-    points = np.pad(x, ((0, 0), (0, 3 - geometry.dim)))
+
+    pull, samples = Pull(complement, g, values, density), [NO_SAMPLES]
+    if varies.any():
+        samples.append(sample_pieces(pull, varies, probed, tol))
+    sampled = np.zeros_like(geometry.in_omega)
+    if not geometry.in_omega.all() and complement.collar_probes(horizon).is_probed.any():
+        sampled, in_collar = correct_collar(pull, horizon, tol)
+        samples.append(in_collar)
+    points, weights, heights = map(np.concatenate, zip(*samples))
     return ExteriorData(
-        values, constants[pieces], points, weights, pull.read(x), not pull.has_energy
+        pull.vertex_values,
+        constants[pieces],
+        points,
+        weights,
+        heights,
+        not pull.has_energy,
+        sampled,
     )
 
 

@@ -1,4 +1,4 @@
-"""Samples of the pieces beyond the mesh on which g varies, out to infinity.
+"""Samples of g: on pieces beyond the mesh, out to infinity, and on cells of the collar.
 
 The *pull* of a point y on a point x of Ω is the operator's flux between them, a function of their
 distance and of the rise g(y) − u(x). Samples must integrate it for every x, before u is known.
@@ -7,6 +7,8 @@ distance and of the rise g(y) − u(x). Samples must integrate it for every x, b
 2. Measure how fast the pull decays in the farthest panels, and refuse a g for which it does not.
 3. Weight the last panel so that it stands for all that lies beyond it.
 4. Integrate the pull adaptively (`cubature`). The nodes and weights are the samples.
+
+Cells of the collar have no tail, and skip steps 2 and 3.
 """
 
 import math
@@ -17,14 +19,18 @@ import numpy as np
 
 from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature, Probes
-from dolfinx_nonlocal.data.cubature.boxes import scattered
+from dolfinx_nonlocal.data.cubature.boxes import Simplices, scattered
+from dolfinx_nonlocal.data.cubature.probing import select_probes
 from dolfinx_nonlocal.data.exterior.complement import Complement
 from dolfinx_nonlocal.data.fields import Formula
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 
 # From distances and rises to the operator's energy density and its flux.
 type Density = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+type Plane = Callable[[np.ndarray], np.ndarray]  # from points (..., dim) to heights (...)
+type Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # points (n, 3), weights, heights
 
+NO_SAMPLES: Samples = np.zeros((0, 3)), np.zeros(0), np.zeros(0)
 _FLUX, _KERNEL, _ENERGY = range(3)
 _HUGE = 1e40  # in half-widths of the cube: steep enough to saturate a graph, yet safe to square
 
@@ -98,10 +104,12 @@ def _squares(vectors: np.ndarray) -> np.ndarray:
     return np.vecdot(vectors, vectors)
 
 
-def sample_pieces(
-    pull: Pull, varies: np.ndarray, probed: np.ndarray, tol: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points (n, dim) and weights (n,) of the samples. Also sets the attributes of `pull`.
+def _in_space(points: np.ndarray) -> np.ndarray:
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def sample_pieces(pull: Pull, varies: np.ndarray, probed: np.ndarray, tol: float) -> Samples:
+    """Sample the pieces on which g varies. Also sets the attributes of `pull`.
 
     Args:
         pull: What to integrate.
@@ -144,4 +152,59 @@ def sample_pieces(
             stacklevel=4,
         )
     _, points, weights = cubature.rule(fitted.SAMPLE_SLACK[tiling.dim - 1])
-    return points, weights
+    return _in_space(points), weights, pull.read(points)
+
+
+class _CellPull:
+    """The pull of g on simplices, as a target for cubature.
+
+    The function is g less a plane, so that a low feature on a slope stands out from its box. The
+    integrands are the flux, the kernel, and the kernel times that function.
+    """
+
+    def __init__(self, pull: Pull, simplices: Simplices, plane: Plane, horizon: float) -> None:
+        def density(r: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # Samples meet whole cells of Ω, which the horizon leaves gradually. So distances are
+            # bent to stay below it, lest the cubature chase the kernel's jump.
+            return pull.density(r / np.hypot(1, r / horizon), rise)
+
+        self._pull = Pull(pull.complement, pull.g, pull.vertex_values, density)
+        self._pull.has_energy, self._simplices, self._plane = False, simplices, plane
+
+    def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._simplices.place(tiles, t)
+
+    def read(self, x: np.ndarray) -> np.ndarray:
+        return self._pull.g.integrable(x) - self._plane(x)
+
+    def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        flux_and_kernel = self._pull.integrands(x, values + self._plane(x))
+        return np.hstack([flux_and_kernel, flux_and_kernel[:, [_KERNEL]] * values[:, None]])
+
+
+def sample_cells(
+    pull: Pull, cells: np.ndarray, plane: Plane, horizon: float, tol: float
+) -> Samples:
+    """Sample the collar cells in this mask, none of which may touch Ω."""
+    geometry = pull.complement.geometry
+    dim, tile_of_cell = geometry.dim, np.cumsum(cells) - 1
+    corners = geometry.points[geometry.cells[cells], :dim]
+    target = _CellPull(pull, simplices := Simplices(corners), plane, horizon)
+    batches = pull.complement.collar_probes(horizon).batches
+    in_tiles = ((tile_of_cell[b.cells[cells[b.cells]]], b.barycentric) for b in batches)
+    even, hints = select_probes(target.read, corners, in_tiles)
+
+    loose = max(tol, fitted.CELL_SAMPLE_TOL[dim - 1])
+    boxes, budget = simplices.boxes(), fitted.SAMPLE_BUDGET[dim - 1]
+    cubature = Cubature(target, boxes, np.array([loose, tol, loose]), budget, even, [hints])
+    if (error := cubature.shortfall * loose) > max(tol, fitted.CELL_SAMPLE_WARNING):
+        warnings.warn(
+            "g has features in the collar that are too fine to follow, and their pull on Ω may be "
+            f"off by {error:.0e} of its size or more. Fit the collar to them, or refine it.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    cubature.shorten(fitted.HORIZON_BOX[dim - 1] * horizon, budget)
+    extra_nodes = fitted.HORIZON_EXTRA_NODES[dim - 1] if horizon < math.inf else 0
+    _, points, weights = cubature.rule(fitted.SAMPLE_SLACK[dim - 1], extra_nodes)
+    return _in_space(points), weights, pull.g.integrable(points)

@@ -11,8 +11,8 @@ import itertools
 import numpy as np
 
 from dolfinx_nonlocal.calibration import data as fitted
-from dolfinx_nonlocal.data.cubature.boxes import Simplices, new_boxes
-from dolfinx_nonlocal.data.exterior.filler import fill, volumes_of
+from dolfinx_nonlocal.data.cubature.boxes import Simplices, new_boxes, volumes_of
+from dolfinx_nonlocal.data.exterior.filler import fill
 from dolfinx_nonlocal.domain.evaluation import locate
 from dolfinx_nonlocal.domain.geometry import Geometry
 
