@@ -277,6 +277,13 @@ def test_constant_that_two_species_share():
     assert error(pair.values(), np.outer([0.5, -0.5], np.ones(len(masses(domain))))) < 1e-8
 
 
+def test_constant_that_only_a_cubic_term_fixes():
+    """At the start, u = 0, the Jacobian does not show it."""
+    pair = Pair(line(), [[0, 0], [0, 0]], f=(0, 8), diffusion=1, cubic=1)
+    pair.system(nl.term(HALF, pair.c, pair.v), boundary="neumann").solve()
+    assert pair.values()[0] == pytest.approx(2)
+
+
 def test_bar_with_a_free_end():
     """The collar is wider than the horizon, so some of its vertices have no equation."""
     errors = []
@@ -286,6 +293,7 @@ def test_bar_with_a_free_end():
         term = scalar.term(nl.NonlocalDiffusion(horizon))
         found = scalar.solved(term, boundary="neumann", dirichlet=lambda x: x[0] < 0)
         errors.append(np.abs(found - (x - x**2 / 2))[domain.geometry.touches_omega].max())
+    assert found[-1] == pytest.approx(0.5, abs=0.05)
     assert errors[1] < min(0.6 * errors[0], 0.05)
     everywhere = term - scalar.v * ufl.dx
     with pytest.raises(ValueError, match="has a load but does not depend on u"):
@@ -370,7 +378,7 @@ def test_bad_terms():
 
 
 @pytest.mark.parallel
-def test_bad_systems(tmp_path):
+def test_bad_systems(shared_path):
     pair, scalar = Pair(domain := line(), np.eye(2)), Scalar(domain)
     T, zero = scalar.term(HALF), fem.Constant(domain.mesh, 0.0)
     ends = fem.locate_dofs_geometrical(domain.V, lambda x: abs(x[0]) > 1 - 1e-9)
@@ -391,7 +399,7 @@ def test_bad_systems(tmp_path):
         ),
         (lambda: setattr(scalar.system(T), "bcs", [bc]), "cannot be changed"),
         (lambda: nl.NonlocalProblem(HALF, domain, u=scalar.u, F=T), "need a System"),
-        (lambda: nl.io.save(tmp_path / "u.npz", scalar.system(T)), "a Function and its Domain"),
+        (lambda: nl.io.save(shared_path / "u.npz", scalar.system(T)), "a Function and its Domain"),
         (lambda: nl.plot(scalar.system(T)), "System"),
     ]:
         with pytest.raises((TypeError, ValueError, AttributeError), match=message):

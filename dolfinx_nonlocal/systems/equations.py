@@ -79,7 +79,9 @@ class Equations:
             if part.component is None and part.factor:
                 warn_of_forgotten_g(part, self.parts)
                 self._add(part, known_values(part), self._known)
-        self._in_empty_rows = np.zeros(len(layout.dofs))
+        self._in_empty_rows = self._local_residual = np.zeros(len(layout.dofs))
+        self._pinned = np.zeros(0, int)  # this rank's unknowns that no equation involves
+        self._first_anchors: tuple[np.ndarray, np.ndarray] | None = None
         self._constants = np.zeros((0, len(layout.tests)))
         self._left = self._right = np.zeros((0, len(layout.dofs)))
         return layout.take(self._data)
@@ -105,11 +107,11 @@ class Equations:
         energy = sum(self._add(part, values[k], residual) for part, k in self._active.items())
         traffic = np.abs(residual).sum()
         if self._form is not None:
-            residual += (local := layout.assemble_vector(self._form))
-            traffic += np.abs(local).sum()
+            self._local_residual = layout.assemble_vector(self._form)
+            residual += self._local_residual
+            traffic += np.abs(self._local_residual).sum()
         if len(self._left):
             residual += self._means(x) @ self._left
-        self._residual = residual
         return Iterate(x, values, float(energy), layout.vector(residual), traffic)
 
     def _blocks(self) -> list[Block]:
@@ -126,8 +128,10 @@ class Equations:
         """Update `jacobian` to the last evaluation. Returns whether it has changed."""
         local, blocks = self.layout.assemble_matrix(self._derivative), self._blocks()
         pins = singular.pins(self.layout, local, blocks)
-        self._refuse_unborne_load(pins.sum(axis=1) * self._residual)
-        return self.jacobian.update(local + pins, blocks, self._left, self._right)
+        self._pinned = pins.indices - self.layout.start
+        self._refuse_unborne_load(pins.sum(axis=1) * self._local_residual)
+        anchors, self._first_anchors = self._first_anchors or (self._left, self._right), None
+        return self.jacobian.update(local + pins, blocks, *anchors)
 
     def _refuse_unborne_load(self, in_empty_rows: np.ndarray) -> None:
         """A row may be empty by chance, as that of u³ at 0. If a step leaves it so, it is not."""
@@ -151,25 +155,38 @@ class Equations:
         if not candidates.any():
             return at
         matrices = [layout.assemble_matrix(self._derivative)]
-        constants = singular.free_constants(layout, matrices, candidates)
-        if len(constants) and not self.is_linear:  # u³ fixes a constant, though not at u = 0
-            matrices.append(self._local_matrix_near(at.values))
-            constants = singular.free_constants(layout, matrices, candidates)
-        if not len(constants):
+        if not len(constants := singular.free_constants(layout, matrices, candidates)):
             return at
-        blocks, weights = self._blocks(), singular.mean_weights(layout)
-        self._is_open = np.zeros(layout.count, bool)
-        self._is_open[singular.pins(layout, matrices[0], blocks).indices] = True
-        # Any uniform load will do that the equations cannot balance, and any size. This one stands
-        # in the rows of the component's own term, and is as stiff as those rows.
-        loads = np.eye(len(candidates))
+        blocks = self._blocks()
+        if not self.is_linear:
+            # u³ fixes a constant, though not at u = 0. Then the first Jacobian alone needs help.
+            self._first_anchors = self._anchors(constants, matrices[0], blocks)
+            matrices.append(self._local_matrix_near(at.values))
+            if not len(constants := singular.free_constants(layout, matrices, candidates)):
+                return at
+        self._constants = constants
+        self._left, self._right = self._anchors(constants, matrices[0], blocks)
+        self._pinned = singular.pins(layout, matrices[0], blocks).indices - layout.start
+        return self.evaluate(self._centred(at.x))
+
+    def _anchors(
+        self, constants: np.ndarray, local: sparse.csr_array, blocks: list[Block]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each constant, this rank's rows of a uniform load and of the weights of the mean.
+
+        Any load will do that the equations cannot balance, and any size. This one stands in the
+        rows of the component's own term, and is as stiff as those rows.
+        """
+        layout, weights = self.layout, singular.mean_weights(self.layout)
+        loads = np.eye(len(layout.tests))
         for part, component in self._active.items():
-            loads[component] = np.sign(part.factor) * np.eye(len(loads))[self.equation_of(part)]
-        stiffness = abs(matrices[0]).sum() + sum(abs(b.factor * b.diagonal).sum() for b in blocks)
-        stiffness = layout.comm.allreduce(float(stiffness))
-        self._constants, self._right = constants, constants[:, layout.component_of_row] * weights
-        self._left = stiffness * (constants @ loads)[:, layout.component_of_row] * weights
-        return self.evaluate(self.centred(at.x))
+            other = np.abs(loads[:, self.equation_of(part)]).argmax()
+            loads[[component, other]] = loads[[other, component]]
+            loads[component] = np.sign(part.factor) * np.abs(loads[component])
+        stiffness = abs(local).sum() + sum(abs(b.factor * b.diagonal).sum() for b in blocks)
+        loads *= layout.comm.allreduce(float(stiffness))
+        components = layout.component_of_row
+        return (constants @ loads)[:, components] * weights, constants[:, components] * weights
 
     def _local_matrix_near(self, values: np.ndarray) -> sparse.csr_array:
         noise = np.random.default_rng(0).uniform(-1, 1, values.shape)
@@ -181,14 +198,23 @@ class Equations:
     def _means(self, x: PETSc.Vec) -> np.ndarray:
         return sum_over_ranks(self.layout.comm, self._right @ x.array_r)
 
-    def centred(self, x: PETSc.Vec) -> PETSc.Vec:
+    def _centred(self, x: PETSc.Vec) -> PETSc.Vec:
         """x, with the free constants chosen so that the means over Ω are zero."""
         if not len(self._constants):
             return x
         layout = self.layout
         shift = (self._means(x) @ self._constants)[layout.component_of_row]
-        shift[self._is_open[layout.start :][: len(shift)]] = 0
+        shift[self._pinned] = 0
         return layout.vector(x.array_r - shift)
+
+    def completed(self, x: PETSc.Vec) -> np.ndarray:
+        """The function of a solution: centred, and continued to where no horizon reaches."""
+        values, is_pinned = self.values(self._centred(x)), self.layout.vector()
+        is_pinned.array[self._pinned] = 1
+        is_unreached = self.layout.values(is_pinned) > 0
+        for k in {k for part, k in self._active.items() if part.space.is_enclosed}:
+            singular.continue_to(is_unreached[k], values[k], self.layout.domain.geometry)
+        return values
 
     def imbalance(self, solution: Iterate) -> float:
         """The uniform load that the solution needs, relative to the size of the other terms."""

@@ -14,6 +14,7 @@ they are advection, a stiff reaction or the saddle point of Cahn–Hilliard.
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -25,6 +26,7 @@ from dolfinx_nonlocal.support.parallel import concatenate_ranks
 from dolfinx_nonlocal.systems.jacobian import Block, Jacobian, selection, with_diagonal
 
 _LEAST_WEIGHT = 0.1  # of a level in the sum
+_MOST_ON_EACH_RANK = 10_000  # rows; each rank factors a smaller matrix whole, to save messages
 
 
 def surrogate(space: Space, matrix: Level) -> sparse.csr_array:
@@ -138,9 +140,12 @@ class Preconditioner(Context):
         return with_diagonal(total, layout.start)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        rows = self._extended_rows()
-        matrix = petsc_matrix(pc.comm, rows, rows.shape[0])
-        self._vectors, self._factors = matrix.createVecs(), PETSc.PC().create(pc.comm)
+        rows, comm = self._extended_rows(), self._jacobian.layout.comm
+        self._is_shared = comm.size > 1 and rows.shape[1] > _MOST_ON_EACH_RANK
+        if not self._is_shared:
+            rows, comm = sparse.vstack(comm.allgather(rows), format="csr"), MPI.COMM_SELF
+        matrix = petsc_matrix(comm, rows, rows.shape[0])
+        self._vectors, self._factors = matrix.createVecs(), PETSc.PC().create(comm)
         self._factors.setOperators(matrix)
         self._factors.setType(PETSc.PC.Type.LU)
         if PETSc.Sys.hasExternalPackage("mumps"):  # which pivots, unlike PETSc's own
@@ -150,10 +155,11 @@ class Preconditioner(Context):
         self._factors.setUp()
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        (padded, solution), size = self._vectors, x.getLocalSize()
+        (padded, solution), layout = self._vectors, self._jacobian.layout
         if self._factors.getFailedReason():
             y.set(np.nan)
             return
-        padded.array[:size] = x.array_r
+        entries = x.array_r if self._is_shared else concatenate_ranks(layout.comm, x.array_r)
+        padded.array[: len(entries)] = entries
         self._factors.apply(padded, solution)
-        y.array[:] = solution.array_r[:size]
+        y.array[:] = solution.array_r[0 if self._is_shared else layout.start :][: len(layout.dofs)]

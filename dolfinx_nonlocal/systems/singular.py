@@ -1,14 +1,18 @@
 """What the equations leave open: values that no term reaches, and additive constants."""
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.data.load import load_vector
+from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, sum_over_ranks
 from dolfinx_nonlocal.systems.jacobian import Block
 from dolfinx_nonlocal.systems.layout import Layout
 
 _ROUNDING = 1e-13
+_NEGLIGIBLE = 1e-11  # of a stiffness, beside the least in Ω
 
 
 def pins(layout: Layout, local: sparse.csr_array, blocks: list[Block]) -> sparse.csr_array:
@@ -20,7 +24,7 @@ def pins(layout: Layout, local: sparse.csr_array, blocks: list[Block]) -> sparse
     has_row = abs(local).sum(axis=1) > 0
     has_column = sum_over_ranks(layout.comm, abs(local).sum(axis=0))[own] > 0
     for block in blocks:
-        reaches = block.is_compact | (block.diagonal != 0)
+        reaches = block.is_compact | _is_reached(block)
         has_row[block.rows.in_system] |= reaches[block.rows.in_operator]
         has_column[block.columns.in_system] |= reaches[block.columns.in_operator]
     rows, columns = (
@@ -31,6 +35,23 @@ def pins(layout: Layout, local: sparse.csr_array, blocks: list[Block]) -> sparse
     if not np.array_equal(layout.vertex_of_row[rows], layout.vertex_of_row[columns]):
         columns = rows
     return sparse.csr_array((np.ones(len(rows)), (rows, layout.start + columns)), local.shape)
+
+
+def _is_reached(block: Block) -> np.ndarray:
+    """For this rank's rows of a block: in Ω, or with more stiffness than rounding leaves."""
+    rows, geometry = block.space.unknowns, block.space.domain.geometry
+    vertices = rows.vertices[rows.own]
+    density = np.abs(block.diagonal) / geometry.patch_volumes[vertices]
+    in_omega = geometry.touches_omega[vertices]
+    least = rows.comm.allreduce(density[in_omega].min(initial=np.inf), op=MPI.MIN)
+    return in_omega | (density > _NEGLIGIBLE * least)
+
+
+def continue_to(is_unreached: np.ndarray, at_vertices: np.ndarray, geometry: Geometry) -> None:
+    """Give these vertices the value of the nearest other one."""
+    if is_unreached.any():
+        nearest = KDTree(geometry.points[~is_unreached]).query(geometry.points[is_unreached])[1]
+        at_vertices[is_unreached] = at_vertices[~is_unreached][nearest]
 
 
 def free_constants(

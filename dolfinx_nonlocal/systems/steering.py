@@ -40,6 +40,7 @@ def starting_point(equations: Equations, x: PETSc.Vec, linear: LinearSolver) -> 
     scales = np.ones(len(values))
     for part, k in flat.items():
         part.acts_linearly, p = False, part.traits.degree
+        assert p is not None
         if part.is_constant(part.take(values[k])) and (height := np.ptp(steps[k])):
             shape = part.unknowns.take(steps[k] / height)
             work = height * shape.dot(part.matrix.mat * shape)  # of the load that the term bears

@@ -29,6 +29,7 @@ from dolfinx_nonlocal.systems.terms import Residual
 
 logger = logging.getLogger("dolfinx_nonlocal")
 
+_RUNAWAY = 1e6  # a graph's height over the diameter of Ω
 _FIXED_ARGUMENTS = {
     "F", "u", "domain", "bcs", "boundary", "dirichlet", "assembly_tol", "storage", "preconditioner",
     "petsc_options", "petsc_options_prefix",
@@ -169,14 +170,14 @@ class System:
         with blas_within_rank(), progress(comm, "Newton steps", None) as advance:
             failure = newton.solve(equations.read_data(), report)
         last = newton.iterate
-        values = equations.values(equations.centred(last.x))
+        values = equations.completed(last.x)
         layout.write(values if np.isfinite(values).all() else guess)
         if self.history:
             self._options.warn_of_unused()
         if failure:
             raise ConvergenceError(
                 f"Newton's method stopped with {failure} after {len(self.history)} steps, at a "
-                f"residual of {last.residual.norm():.3g}. {_remedy(failure)}",
+                f"residual of {last.residual.norm():.3g}. {_remedy(failure, equations)}",
                 self.u,
                 self.history,
             )
@@ -190,7 +191,11 @@ class System:
         return self.u
 
 
-def _remedy(failure: str) -> str:
+def _remedy(failure: str, equations: Equations) -> str:
+    for part, component in equations.nonlinear_parts.items():
+        height = np.ptp(equations.layout.read()[component]) / part.space.domain.geometry.diameter
+        if part.traits.degree is None and height > _RUNAWAY:
+            return f"u runs away, so the load is probably more than {part.term.operator} can bear."
     if failure.startswith("KSP"):
         return (
             "The Jacobian may be singular: check that each component has an equation and enough "
@@ -199,7 +204,6 @@ def _remedy(failure: str) -> str:
     if failure != "SNES_DIVERGED_MAX_IT":
         return "Check that F and g are finite near the solution, or start closer to it."
     return (
-        "Start closer to the solution, shorten the time step, or raise the data in stages. Under "
-        "too large a load a graph does not exist, and a nearly singular equation needs a smaller "
-        "assembly_tol."
+        "Start closer to the solution, shorten the time step, or raise the data in stages. A "
+        "nearly singular equation needs a smaller assembly_tol."
     )
