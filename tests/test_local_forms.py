@@ -27,7 +27,6 @@ def right_half(domain, tag):
     return ufl.Measure("dx", domain.mesh, subdomain_data=tags)
 
 
-@pytest.mark.parallel
 def test_measures_with_different_tags_add_up():
     domain, u, v = line(collar=0.5)
     both = solved(domain, u, u * v * domain.dx + u * v * right_half(domain, 1)(1))

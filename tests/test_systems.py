@@ -10,7 +10,7 @@ from dolfinx import fem
 from tools import WORLD, count_passes, error, function, small_domain
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.systems.preconditioner import Preconditioner
+from dolfinx_nonlocal.systems import preconditioner
 
 HALF, GRAPH = nl.FractionalLaplacian(0.5), nl.MeanCurvature(0.25)
 
@@ -170,8 +170,9 @@ def test_algebra_of_terms_and_constants_read_at_each_solve():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("options", [{}, {"ksp_type": "preonly", "pc_type": "lu"}])
-def test_coupled_species_against_the_plain_assembler(options):
+def test_coupled_species_against_the_plain_assembler(options, monkeypatch):
     """With two orders, a term across the components, a collar, and a condition inside Ω."""
+    monkeypatch.setattr(preconditioner, "_MOST_ON_EACH_RANK", 0)  # the ranks share the factors
     domain, A = line(1 / 3, collar=0.5), [[1, -2], [0.5, 3]]
     pair, x = Pair(domain, A, f=(1, lambda x: x[0]), mixed=True), domain.geometry.points[:, 0]
     rough, smooth = nl.FractionalLaplacian(0.25), nl.FractionalLaplacian(0.75)
@@ -205,8 +206,8 @@ def test_crank_nicolson_assembles_and_factors_once(monkeypatch):
     scalar.u.x.array[:] = 2 + mode.x.array
     old = nl.term(nl.FractionalLaplacian(0.5), before, scalar.v, g=2)
     system, passes = scalar.system((scalar.term(HALF, g=2) + old) / 2), count_passes(monkeypatch)
-    factorisations, set_up = [], Preconditioner.setUp
-    monkeypatch.setattr(Preconditioner, "setUp", lambda *a: factorisations.append(set_up(*a)))
+    factorisations, set_up = [], (context := preconditioner.Preconditioner).setUp
+    monkeypatch.setattr(context, "setUp", lambda *a: factorisations.append(set_up(*a)))
     for _ in range(3):
         before.x.array[:], scalar.f.x.array[:] = scalar.u.x.array, scalar.u.x.array / tau
         system.solve()
@@ -238,7 +239,6 @@ def test_two_graphs_that_pull_at_each_other():
     assert error(pair.values(), [expected, -expected]) < 1e-6
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("boundary", "collar"), [("fixed", 0), ("neumann", 0.25)])
 def test_cahn_hilliard_keeps_its_mass_and_separates(boundary, collar):
     domain = line(collar=collar)
@@ -300,7 +300,6 @@ def test_bar_with_a_free_end():
         nl.System(everywhere, scalar.u, domain, boundary="neumann").solve()
 
 
-@pytest.mark.parallel
 def test_fredholm_equation_with_an_unsymmetric_kernel():
     """The solution of u − ∫x y² u(y) dy = 1 + x/3 is 1 + x, which the elements hold exactly."""
     kernel = nl.IntegralOperator(lambda x, y: x[0] * y[0] ** 2)

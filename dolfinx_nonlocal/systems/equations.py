@@ -180,7 +180,7 @@ class Equations:
         layout, weights = self.layout, singular.mean_weights(self.layout)
         loads = np.eye(len(layout.tests))
         for part, component in self._active.items():
-            other = np.abs(loads[:, self.equation_of(part)]).argmax()
+            other = int(np.abs(loads[:, self.equation_of(part)]).argmax())
             loads[[component, other]] = loads[[other, component]]
             loads[component] = np.sign(part.factor) * np.abs(loads[component])
         stiffness = abs(local).sum() + sum(abs(b.factor * b.diagonal).sum() for b in blocks)
