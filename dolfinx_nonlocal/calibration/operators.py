@@ -45,7 +45,7 @@ TABLE_SPAN = 1e12  # slopes, beyond which Φ continues as a power
 # below the second number. The search for that slope starts where rounding is below the first.
 CLEAN_TERM, BEND_TERM = 1e-11, 1e-9
 LEAST_BEND = 1e-4  # a sharper one is a kink to any rule
-SHARP_BEND = 1e-7  # a sixth difference in the table; a singularity at 30° to the real axis gives it
+SHARP_BEND = 2e-8  # a sixth difference in the table, from which errors can exceed the tolerance
 FLAT_STIFFNESS = 1e-8  # if Φ″(0) = 0, its least value, over Φ/ρ² at the bend
 # Each power by which Φ outgrows ρ² tightens the tolerance by this factor, up to so many powers.
 GROWTH_TIGHTENING, MOST_GROWTH = 5.0, 6

@@ -43,7 +43,8 @@ class Coefficient:
             values = np.asarray(self.function(flat_x, flat_y))
         if values.dtype.kind not in "fiub":
             raise TypeError(f"coefficient must return real numbers, not {values.dtype}.")
-        if values.ndim == 0:
+        # One number is a constant only if a single pair gives it too. A norm without axis=0 won't.
+        if values.ndim == 0 and values == self.function(flat_x[:, :1], flat_y[:, :1]):
             return np.full(x.shape[1:], float(values))
         if values.shape != flat_x.shape[1:]:
             raise ValueError(
