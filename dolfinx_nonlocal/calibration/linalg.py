@@ -23,3 +23,10 @@ BYTES_PER_EXPANDED_ENTRY = {"dense": 24, "aij": 48}
 # The entries of a sparse matrix are estimated from the neighbours of this many unknowns. Two basis
 # functions interact across the horizon plus their supports, which is about this many spacings.
 SPARSITY_PROBES, SUPPORT_SPACINGS = 200, 1.5
+
+# Eigenpairs. Shifts are shares of the Rayleigh quotient of a smooth function.
+FIRST_SHIFT = 0.01  # below 0, where the matrix may be singular; the closer, the faster convergence
+SHIFT_GROWTH, MOST_SHIFTS = 2.0, 80  # until the shifted matrix is definite
+TARGET_OFFSET = 1e-4  # between a target and its shift, since the target may be an eigenvalue
+FACTORED_UP_TO = 6000  # unknowns, for which a dense LU takes seconds; it serves interior targets
+COLLAR_MASS = 1e-10  # relative; it moves the eigenvalues by about as much, far below SLEPc's 1e-8

@@ -74,7 +74,7 @@ def _with_plain_errors(name: str, method: Callable[..., Any]) -> Callable[..., A
                 raise failure from None
             if content_of(self) is None:  # converted or destroyed since
                 raise
-            cause = str(error).splitlines()[-1].partition("] ")[2].rstrip(".")
+            cause = petsc_shell.cause_of(error)
             message = f"{name} failed on a hierarchical matrix: {cause}. {REMEDY}"
             raise ValueError(message) from None
 

@@ -11,14 +11,16 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 
 def _prolongation(
     coarse: Geometry, fine: Geometry, is_unknown: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """From the unknown vertices of the fine mesh.
+    """Interpolation from a mesh to its refinement, in which the vertices `is_unknown` count.
 
     Returns:
         The matrix between the unknowns, which coarse vertices are unknown, and where each of those
@@ -27,6 +29,7 @@ def _prolongation(
     same_vertex = KDTree(fine.points).query(coarse.points)[1]
     stays_unknown = is_unknown[same_vertex]
     vertices = np.arange(len(coarse.points))
+    # Each fine vertex is the midpoint of a coarse edge, or of a coarse vertex taken twice.
     parents = np.concatenate([np.c_[vertices, vertices], coarse.edges])
     found = KDTree(coarse.points[parents].mean(axis=1)).query(fine.points[is_unknown])[1]
     places = np.repeat(np.arange(len(found)), 2), parents[found].ravel()
@@ -35,7 +38,7 @@ def _prolongation(
     return matrix[:, stays_unknown], stays_unknown, kept
 
 
-def _stiffness(
+def _modelled(
     geometry: Geometry, is_unknown: np.ndarray, traits: Traits
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each hat's volume and Rayleigh quotient, up to constants. Above the horizon it is local."""
@@ -45,19 +48,37 @@ def _stiffness(
     return volumes, sizes**-traits.order * in_horizons ** (2 - traits.order)
 
 
-class BPX:
-    """Every rank holds all levels, which together have O(N) entries."""
+def _coarsened(level: Level, prolongation: sparse.csr_array) -> Level:
+    """For a prolongation that every rank has in whole."""
+    comm, (first, last) = level.mat.comm, level.mat.getOwnershipRange()
+    own_columns = len(range(comm.rank, prolongation.shape[1], comm.size))
+    return level.coarsened(petsc_matrix(comm, prolongation[first:last], own_columns))
 
-    def __init__(
-        self, space: Space, matrix: PETSc.Mat, traits: Traits, gamma: float | None
-    ) -> None:
+
+def _diagonal(space: Space, level: Level) -> np.ndarray:
+    return np.abs(concatenate_ranks(space.comm, level.mat.getDiagonal().array_r))
+
+
+class BPX:
+    """Every rank holds all levels, which together have O(N) entries.
+
+    A hat's weight is its damping over its energy. With `boundary="fixed"`, the energy of a coarse
+    hat follows from its size and from the finest hat at its vertex. Otherwise it does not, since
+    rows on ∂Ω or on the collar scale in their own ways, and it is taken from the Galerkin product.
+    """
+
+    def __init__(self, space: Space, matrix: Level, traits: Traits, gamma: float | None) -> None:
         self._unknowns, fine = space.unknowns, space.domain
+        # The arrays of each level are in the order of its vertices, and so not of the rows.
         is_unknown = space.unknowns.row_of_vertex >= 0
         self._rows = space.unknowns.row_of_vertex[is_unknown]
-        diagonal = np.abs(space.unknowns.gather(matrix.getDiagonal()))[self._rows]
-        self._weights, self._prolongations = [1 / diagonal], []
-        volumes, quotients = _stiffness(fine.geometry, is_unknown, traits)
-        constants = diagonal / (volumes * quotients)
+        energies = _diagonal(space, matrix)[self._rows]
+        self._weights, self._prolongations = [1 / energies], []
+        volumes, quotients = _modelled(fine.geometry, is_unknown, traits)
+        constants = energies / (volumes * quotients)
+        galerkin, row_order = None, np.argsort(self._rows)
+        if space.boundary != "fixed":
+            galerkin, quotients = matrix.for_smoothing(), energies / volumes
         while (coarse := fine.coarser) is not None:
             prolongation, is_unknown, kept = _prolongation(
                 coarse.geometry, fine.geometry, is_unknown
@@ -65,11 +86,16 @@ class BPX:
             if not is_unknown.any():
                 break
             fine, constants, finer_quotients = coarse, constants[kept], quotients[kept]
-            volumes, quotients = _stiffness(fine.geometry, is_unknown, traits)
+            volumes, quotients = _modelled(fine.geometry, is_unknown, traits)
+            energies = constants * volumes * quotients
+            if galerkin is not None:
+                galerkin = _coarsened(galerkin, prolongation[row_order])
+                energies, row_order = _diagonal(space, galerkin), np.arange(len(kept))
+                quotients = energies / volumes
             damping = np.maximum(1 - np.sqrt(quotients / finer_quotients), 0)
-            if gamma is not None:
+            if gamma is not None:  # it still leaves out a hat that the finer level has too
                 damping = (damping > 1e-9) * (1 - gamma ** (traits.order / 2))
-            self._weights.append(damping / (constants * volumes * quotients))
+            self._weights.append(damping / energies)
             self._prolongations.append(prolongation)
 
     def _from_level(self, level: int, residual: np.ndarray) -> np.ndarray:

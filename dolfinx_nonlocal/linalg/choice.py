@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.calibration import costs
+from dolfinx_nonlocal.calibration.linalg import SPARSITY_PROBES, SUPPORT_SPACINGS
 from dolfinx_nonlocal.linalg.dense import MOST_ENTRIES, DenseMatrix
 from dolfinx_nonlocal.linalg.hierarchical import HierarchicalMatrix
 from dolfinx_nonlocal.linalg.sparse import SparseMatrix
@@ -28,18 +29,17 @@ def _sparse_entries(space: Space, horizon: float) -> float:
     points = geometry.points[np.sort(space.unknowns.vertices)]
     if math.isinf(horizon) or not len(points):
         return len(points) ** 2
-    tree, probes = KDTree(points), points[:: max(1, len(points) // 200)]
+    tree, probes = KDTree(points), points[:: max(1, len(points) // SPARSITY_PROBES)]
     spacing = np.minimum(tree.query(probes, [2])[0][:, 0], geometry.diameter)
-    return (
-        len(points)
-        * tree.query_ball_point(probes, horizon + 1.5 * spacing, return_length=True).mean()
-    )
+    reach = horizon + SUPPORT_SPACINGS * spacing
+    return len(points) * tree.query_ball_point(probes, reach, return_length=True).mean()
 
 
 def _bytes_on_rank(storage: str, traits: Traits, space: Space) -> float:
     size, ranks = space.unknowns.count, space.comm.size
     if storage == "dense":
-        # The largest block from another rank is held twice while the halves are added.
+        # The largest block from another rank is held twice while the halves are added. The last
+        # term allows for the plan's lists of pairs.
         others = np.delete(np.diff(space.unknowns.starts), space.comm.rank)
         matrix = 8 * len(space.unknowns.dofs) * (size + others.max(initial=0)) + size**2 / 50
     elif storage == "sparse":
@@ -55,6 +55,7 @@ def _dense_is_indexable(space: Space) -> bool:
 
 
 def _compresses(traits: Traits) -> bool:
+    """Whether the kernel is smooth between far clusters, so that skeletons can stand for them."""
     return not traits.kinked and math.isinf(traits.horizon)
 
 
@@ -82,6 +83,10 @@ def choose_storage(storage: str, traits: Traits, space: Space, needs_entries: bo
             _sparse_entries(space, traits.horizon) < costs.SPARSE_BELOW * size**2,
         )
     else:
+        if _compresses(traits) and size >= costs.HIERARCHICAL_FROM[space.dim - 1]:
+            what = f"This pc_type needs all entries of a matrix of {size:,} unknowns, and"
+            remedy = 'Leave pc_type out, or use "gamg": the matrix is then compressed.'
+            require_memory(space.comm, _bytes_on_rank("dense", traits, space), what, remedy)
         return "dense"
     if is_faster or not _dense_is_indexable(space):
         return other

@@ -7,9 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.calibration import costs
+from dolfinx_nonlocal.calibration.linalg import GMRES_RESTART, JACOBI_STEPS, LOCAL_FROM
 from dolfinx_nonlocal.linalg.bpx import BPX
-from dolfinx_nonlocal.linalg.dense import DenseLevel
 from dolfinx_nonlocal.linalg.multigrid import multigrid
+from dolfinx_nonlocal.linalg.named import NamedPreconditioner, is_native
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.linalg.storage import Level
 from dolfinx_nonlocal.operators.base import Traits
@@ -31,9 +32,12 @@ def check_preconditioner(name: str, space: Space) -> str:
 
 def _jacobi_iterations(space: Space, traits: Traits, rtol: float) -> float:
     """Estimated from the condition number of a quasi-uniform mesh with as many unknowns."""
-    across = max(space.unknowns.count, 1) ** (1 / space.dim)
-    horizons = min(max(space.domain.geometry.diameter / traits.horizon / 3, 1), across)
-    return -0.1 * np.log(rtol) * across ** (traits.order / 2) * horizons ** (1 - traits.order / 2)
+    cells_across = max(space.unknowns.count, 1) ** (1 / space.dim)
+    local_lengths = space.domain.geometry.diameter / (LOCAL_FROM * traits.horizon)
+    # The operator has its own order at short lengths, and the order 2 at local ones.
+    local_lengths = min(max(local_lengths, 1), cells_across)
+    condition = cells_across**traits.order * local_lengths ** (2 - traits.order)
+    return -JACOBI_STEPS * np.log(rtol) * np.sqrt(condition)
 
 
 class _Multilevel(Context):
@@ -45,10 +49,13 @@ class _Multilevel(Context):
 
     def setUp(self, pc: PETSc.PC) -> None:
         krylov, self._inner = self._krylov, None
-        if krylov.preconditioner == "bpx":
+        if pc.getOperators()[1].getSize() != krylov.matrix.mat.getSize():
+            # With bounds, the matrix lacks some of the unknowns, on which our levels are built.
+            self._inner = NamedPreconditioner("gamg", krylov.matrix).for_operator_of(pc)
+        elif krylov.preconditioner == "bpx":
             options, name = PETSc.Options(pc.getOptionsPrefix()), "pc_bpx_gamma"
             gamma = options.getReal(name) if options.hasName(name) else None
-            self._inner = BPX(krylov.space, krylov.matrix.mat, krylov.traits, gamma)
+            self._inner = BPX(krylov.space, krylov.matrix, krylov.traits, gamma)
         else:
             self._inner = multigrid(krylov.space, krylov.matrix, pc.getOptionsPrefix())
 
@@ -56,25 +63,12 @@ class _Multilevel(Context):
         self._inner.apply(x, y)
 
 
-class _SparseFactors(Context):
-    """The context of a PETSc preconditioner that factors an AIJ copy of a dense matrix.
-
-    PETSc hands a distributed dense matrix to MUMPS, which then fails.
-    """
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        self._inner = PETSc.PC().create(pc.comm)
-        self._inner.setOptionsPrefix(pc.getOptionsPrefix())
-        self._inner.setOperators(pc.getOperators()[1].convert(PETSc.Mat.Type.AIJ, PETSc.Mat()))
-        self._inner.setFromOptions()
-        self._inner.setUp()
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._inner.apply(x, y)
-
-
 class Krylov:
     """Configures a KSP for a nonlocal matrix.
+
+    Args:
+        matrix: What the package's own preconditioners are built from.
+        rtol: The default of `ksp_rtol`.
 
     Attributes:
         preconditioner: The one in use. Under "auto" it turns to multigrid if Jacobi proves slow.
@@ -85,16 +79,21 @@ class Krylov:
         options: Options, rtol: float,
     ) -> None:  # fmt: skip
         self.ksp, self.space, self.matrix, self.traits = ksp, space, matrix, traits
-        self._options, self._excess = options, 0.0
+        self._options, pc_type = options, options.pc_type
+        self._wasted_steps = 0.0  # those that multigrid would have saved
         self._adapts = (
-            preconditioner == "auto" and space.unknowns.count >= costs.FEWEST_FOR_MULTIGRID
+            preconditioner == "auto"
+            and pc_type is None
+            and space.unknowns.count >= costs.FEWEST_FOR_MULTIGRID
         )
         ksp.setType(PETSc.KSP.Type.CG)
         ksp.setTolerances(
             rtol=rtol, atol=0, divtol=1e30, max_it=max(10_000, 2 * space.unknowns.count)
         )
         self.preconditioner = "jacobi" if preconditioner == "auto" else preconditioner
-        if self.preconditioner == "jacobi" or "pc_type" in options:
+        if pc_type is not None:
+            self._use_named(pc_type)
+        elif self.preconditioner == "jacobi":
             ksp.getPC().setType(PETSc.PC.Type.JACOBI)
             self.adapt(_jacobi_iterations(space, traits, rtol))
         else:
@@ -103,10 +102,23 @@ class Krylov:
     def configure(self, solver: Any) -> None:
         """Apply the user's options to the KSP, or to the SNES or EPS that holds it."""
         self._options.configure(solver)
-        is_dense = isinstance(self.matrix, DenseLevel)
-        uses_lapack = self.space.comm.size == 1 and "pc_factor_mat_solver_type" not in self._options
-        if is_dense and self.ksp.getPC().getType() in ("lu", "cholesky") and not uses_lapack:
-            self._use(_SparseFactors())
+
+    def _use_named(self, pc_type: str) -> None:
+        options, matrix, is_serial = self._options, self.matrix, self.space.comm.size == 1
+        if pc_type in ("asm", "gasm"):  # their overlap is not symmetric
+            self._use_gmres()
+        if pc_type == "gamg":
+            self.preconditioner = "multigrid"
+            self._use(_Multilevel(self))
+        elif not options.need_entries or is_native(pc_type, matrix, options, is_serial):
+            with options.applied():
+                self.ksp.getPC().setType(pc_type)
+            return
+        else:
+            with options.applied():
+                self._use(NamedPreconditioner(pc_type, matrix))
+        # Or PETSc would replace the stand-in whenever it reads the options, as it does for bounds.
+        options.withhold(options.linear_prefix + "pc_type")
 
     def _use(self, context: object) -> None:
         self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
@@ -114,23 +126,22 @@ class Krylov:
 
     def adapt(self, iterations: float) -> None:
         """Take in how many iterations a solve needs."""
-        # A matrix that stays pays for multigrid's set-up over many solves.
-        self._excess = self._excess * self.traits.linear + max(
-            iterations - costs.MULTIGRID_SOLVE, 0
-        )
-        if (
-            self._adapts
-            and self._excess > costs.MULTIGRID_SET_UP
-            and "pc_type" not in self._options
-        ):
+        if not self.traits.linear:  # only a matrix that stays pays for a set-up over many solves
+            self._wasted_steps = 0.0
+        self._wasted_steps += max(iterations - costs.MULTIGRID_SOLVE, 0)
+        if self._adapts and self._wasted_steps > costs.MULTIGRID_SET_UP:
             self._adapts, self.preconditioner = False, "multigrid"
             self._use(_Multilevel(self))
 
     def allow_any_matrix(self) -> bool:
         """Leave CG, which needs a symmetric, definite matrix. Returns whether that is a change."""
-        if "ksp_type" in self._options or self.ksp.getType() != PETSc.KSP.Type.CG:
+        is_named = self._options.linear_prefix + "ksp_type" in self._options
+        if is_named or self.ksp.getType() != PETSc.KSP.Type.CG:
             return False
-        self.ksp.setType(PETSc.KSP.Type.GMRES)
-        self.ksp.setGMRESRestart(200)
+        self._use_gmres()
         self.ksp.setFromOptions()
         return True
+
+    def _use_gmres(self) -> None:
+        self.ksp.setType(PETSc.KSP.Type.GMRES)
+        self.ksp.setGMRESRestart(GMRES_RESTART)

@@ -10,20 +10,23 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_nonlocal.calibration.linalg import (
+    COARSEST_SIZE,
+    LARGEST_INVERTED,
+    LEAST_ROW_SUM,
+    SMOOTHING_STEPS,
+)
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
-
-_COARSEST = 12
-_SMOOTHING_STEPS = 2
 
 
 def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
     ones, sums = space.unknowns.vector(1.0), space.unknowns.vector()
     matrix.mult(ones, sums)
     diagonal = np.abs(concatenate_ranks(space.comm, matrix.getDiagonal().array_r))
-    sums = np.clip(concatenate_ranks(space.comm, sums.array_r), 1e-12 * diagonal, diagonal)
+    sums = np.clip(concatenate_ranks(space.comm, sums.array_r), LEAST_ROW_SUM * diagonal, diagonal)
     rows = space.unknowns.row_of_vertex[space.domain.geometry.edges]
     i, j = rows[(rows >= 0).all(axis=1)].T
     # A steep cell between two flatter ones couples them only as much as the weaker one allows.
@@ -34,11 +37,18 @@ def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
     return petsc_matrix(space.comm, laplacian[space.unknowns.own], len(space.unknowns.dofs))
 
 
-def _prolongations(laplacian: PETSc.Mat) -> list[PETSc.Mat]:
-    """Finest first."""
-    if laplacian.getSize()[0] <= _COARSEST:
+def _prolongations(laplacian: PETSc.Mat, prefix: str | None = None) -> list[PETSc.Mat]:
+    """Finest first. GAMG reads the `pc_gamg_` options that have this prefix."""
+    if laplacian.getSize()[0] <= COARSEST_SIZE:
         return []
-    settings = {"pc_gamg_coarse_eq_limit": _COARSEST, "pc_gamg_process_eq_limit": 1}
+    settings: dict[str, Any] = {
+        "pc_gamg_coarse_eq_limit": COARSEST_SIZE,
+        "pc_gamg_process_eq_limit": 1,
+    }
+    if prefix is not None:
+        users = PETSc.Options(prefix)
+        names = [name for name in users.getAll() if name.startswith("pc_gamg_")]
+        settings |= {name: users.getString(name, "") or None for name in names}
     options = Options(settings | {"mg_coarse_pc_type": "none"}, "nonlocal_aggregation_")
     gamg = PETSc.PC().create(laplacian.comm)
     gamg.setOptionsPrefix(options.prefix)
@@ -70,9 +80,9 @@ class _Inverse:
 
 
 def multigrid(space: Space, matrix: Level, prefix: str) -> PETSc.PC:
-    """A V-cycle with Chebyshev–Jacobi smoothing. It reads the `pc_mg_` and `mg_levels_` options."""
+    """A V-cycle with Chebyshev–Jacobi steps. It reads `pc_mg_`, `mg_` and `pc_gamg_` options."""
     levels = [matrix.for_smoothing()]
-    prolongations = _prolongations(_edge_laplacian(space, levels[0].mat))
+    prolongations = _prolongations(_edge_laplacian(space, levels[0].mat), prefix)
     for prolongation in prolongations:
         levels.append(levels[-1].coarsened(prolongation))
 
@@ -84,14 +94,14 @@ def multigrid(space: Space, matrix: Level, prefix: str) -> PETSc.PC:
     for k, level in enumerate(reversed(levels)):
         smoother = cycle.getMGSmoother(k)
         smoother.setOperators(level.mat)
-        if k == 0 and level.mat.getSize()[0] <= 20 * _COARSEST:
+        if k == 0 and level.mat.getSize()[0] <= LARGEST_INVERTED:
             smoother.setType(PETSc.KSP.Type.PREONLY)
             smoother.getPC().setType(PETSc.PC.Type.PYTHON)
             smoother.getPC().setPythonContext(_Inverse(level.mat))
         else:  # also a coarsest level that has too few edges to shrink
             smoother.setType(PETSc.KSP.Type.CHEBYSHEV)
             smoother.setNormType(PETSc.KSP.NormType.NONE)
-            smoother.setTolerances(max_it=_SMOOTHING_STEPS)
+            smoother.setTolerances(max_it=SMOOTHING_STEPS)
             smoother.getPC().setType(PETSc.PC.Type.JACOBI)
         if k > 0:
             cycle.setMGInterpolation(k, prolongations[-k])

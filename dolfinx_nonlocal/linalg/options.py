@@ -9,7 +9,12 @@ from typing import Any
 
 from petsc4py import PETSc
 
-_FAMILIES = ("snes_", "ksp_", "pc_", "mg_", "eps_", "st_")
+from dolfinx_nonlocal.linalg.petsc_shell import cause_of, failure_behind
+
+_LINEAR_FAMILIES = ("ksp_", "pc_", "mg_", "sub_")
+_FAMILIES = ("snes_", "eps_", "st_", *_LINEAR_FAMILIES)
+# These need only products and the diagonal. "gamg" does too, since multigrid stands in for it.
+_MATRIX_FREE = ("none", "jacobi", "python", "ksp", "gamg")
 _numbers = itertools.count()
 
 
@@ -28,53 +33,101 @@ class Options:
 
     Those from the command line and from that database win over the dictionary.
 
+    Args:
+        linear_prefix: What the options of the linear solver start with, as "st_" does in SLEPc.
+            The user may leave it out.
+
     Attributes:
         prefix: The user's prefix, or else one that no other solver has.
     """
 
-    def __init__(self, options: Mapping[str, Any] | None, prefix: str | None) -> None:
+    def __init__(
+        self, options: Mapping[str, Any] | None, prefix: str | None, linear_prefix: str = ""
+    ) -> None:
         if not isinstance(options, Mapping | None):
             raise TypeError(f"petsc_options must be a dictionary, not {type(options).__name__}.")
         if not isinstance(prefix, str | None):
             raise TypeError(f"petsc_options_prefix must be a string, not {type(prefix).__name__}.")
         self.prefix, outside = prefix or f"nonlocal{next(_numbers)}_", prefix or ""
-        self._values = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
-        self._unused = set(self._values)
+        given = [(str(name).lstrip("-"), value) for name, value in (options or {}).items()]
         for name, value in (PETSc.Options().getAll() | _command_line()).items():
             if name.startswith(tuple(outside + family for family in _FAMILIES)):
-                self._values[name.removeprefix(outside)] = value or None
-                self._unused.add(name.removeprefix(outside))
+                given.append((name.removeprefix(outside), value or None))
+        self.linear_prefix, self._withheld = linear_prefix, set[str]()
+        self._values = {
+            linear_prefix + name if name.startswith(_LINEAR_FAMILIES) else name: value
+            for name, value in given
+        }
+        self._given, self._unused = dict(self._values), set(self._values)
 
     def __contains__(self, name: str) -> bool:
         return name in self._values
 
+    def get(self, name: str, default: Any = None) -> Any:
+        """An option's value, which is `None` for a flag."""
+        return self._values.get(name, default)
+
+    def set_default(self, name: str, value: Any) -> None:
+        """Add an option, unless the user has given it."""
+        self._values.setdefault(name, value)
+
+    def withhold(self, name: str) -> None:
+        """Keep an option from PETSc, because the package itself sees to it."""
+        self._withheld.add(name)
+        self._unused.discard(name)
+
+    @property
+    def pc_type(self) -> str | None:
+        """The preconditioner that they name for the linear solver, if any."""
+        name = self.get(self.linear_prefix + "pc_type")
+        return None if name is None else str(name)
+
     @property
     def need_entries(self) -> bool:
         """Whether they name a preconditioner that reads more of a matrix than its diagonal."""
-        return self._values.get("pc_type", "none") not in ("none", "jacobi", "python", "ksp")
+        return self.pc_type not in (None, *_MATRIX_FREE)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Solvers read options at set-up, and nested ones as late as during a solve."""
+        """Solvers read options at set-up, and nested ones as late as during a solve.
+
+        So that is also when PETSc finds fault with them, and its error becomes a `ValueError`.
+        """
         database = PETSc.Options()
-        added = [name for name in self._values if not database.hasName(self.prefix + name)]
+        before = database.getAll()
         for name, value in self._values.items():
-            database[self.prefix + name] = value
+            if name in self._withheld:
+                del database[self.prefix + name]
+            else:
+                database[self.prefix + name] = value
         try:
             yield
+        except (PETSc.Error, SystemError) as raised:
+            error = (
+                raised if isinstance(raised, PETSc.Error) else raised.__cause__
+            )  # slepc4py's way
+            if not isinstance(error, PETSc.Error):
+                raise
+            if (failure := failure_behind(error)) is not None:
+                raise failure from None
+            if not self._given:
+                raise error from None
+            raise ValueError(
+                f"PETSc refused the options {self._given}: {cause_of(error)}. Correct them, or "
+                "leave them out."
+            ) from None
         finally:
             self._unused = {name for name in self._unused if not database.used(self.prefix + name)}
-            for name in added:
-                del database[self.prefix + name]
+            for name in (self.prefix + name for name in self._values):
+                if name not in before:
+                    del database[name]
+                elif not database.hasName(name):
+                    database[name] = before[name] or None
 
     def configure(self, solver: Any) -> None:
         """Give a SNES, KSP or EPS these options."""
-        try:
-            with self.applied():
-                solver.setFromOptions()
-        except PETSc.Error as error:
-            cause = str(error).splitlines()[-1].partition("] ")[2]
-            raise ValueError(f"PETSc refused the options {self._values}: {cause}") from error
+        with self.applied():
+            solver.setFromOptions()
 
     def warn_of_unused(self) -> None:
         """Warn once, after a solve."""

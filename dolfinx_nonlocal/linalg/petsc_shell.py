@@ -136,9 +136,18 @@ def _report(_: type, error: BaseException, __: Any) -> None:
 
 
 def failure_behind(error: PETSc.Error) -> BaseException | None:
-    """The exception of an operation that PETSc has turned into this error, if any."""
-    failure = _failures.pop() if _failures else None
-    return failure if f"{type(failure).__name__}: " in str(error) else None
+    """The Python exception that PETSc has turned into this error, if any."""
+    if _failures and f"{type(_failures[0]).__name__}: " in str(error):
+        return _failures.pop()
+    cause = error.__cause__  # from a context of petsc4py
+    return failure_behind(cause) if isinstance(cause, PETSc.Error) else cause
+
+
+def cause_of(error: PETSc.Error) -> str:
+    """PETSc's message without its stack."""
+    while isinstance(error.__cause__, PETSc.Error):
+        error = error.__cause__
+    return str(error).splitlines()[-1].split("] ", 1)[-1].rstrip(". ")
 
 
 class Operations:

@@ -1,4 +1,4 @@
-"""Dirichlet eigenpairs of a linear operator, through SLEPc."""
+"""Eigenpairs of a linear operator, through SLEPc."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -6,16 +6,17 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
 import ufl
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.setup import make_assembler
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.linalg.krylov import Krylov, check_preconditioner
+from dolfinx_nonlocal.domain.numbering import Marker
+from dolfinx_nonlocal.linalg.krylov import check_preconditioner
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.operators.base import Operator
-from dolfinx_nonlocal.solvers.history import ConvergenceError
-from dolfinx_nonlocal.solvers.local_term import restricted_matrix
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.solvers.eigen_pencil import Pencil, eigenvalue_count
+from dolfinx_nonlocal.solvers.eigen_search import Search, read_wish
 from dolfinx_nonlocal.support.threads import blas_within_rank
 
 
@@ -24,52 +25,55 @@ def eigenpairs(
     domain: Domain,
     count: int = 1,
     *,
+    F: ufl.Form | None = None,
+    boundary: str = "fixed",
+    dirichlet: npt.ArrayLike | Marker | None = None,
     assembly_tol: float = 1e-5,
     storage: str = "auto",
     preconditioner: str = "auto",
     petsc_options: Mapping[str, Any] | None = None,
 ) -> tuple[np.ndarray, list[dolfinx.fem.Function]]:
-    """The `count` smallest eigenvalues with u = 0 outside Ω, and their eigenfunctions.
+    """Solve ∫(Lu)v + F(u, v) = λ∫_Ω uv, with g = 0, for `count` values λ and their functions u.
 
-    The eigenfunctions are orthonormal in L², and the largest value of each is positive. The keyword
-    arguments are those of `NonlocalProblem`, with `eps_*` and `st_*` among the options.
+    These are the smallest eigenvalues, rising; for an `IntegralOperator` the largest, falling. The
+    eigenfunctions are orthonormal in L²(Ω), and the largest value of each is positive.
+
+    Args:
+        operator: A linear and symmetric one.
+        domain: The mesh and Ω.
+        count: How many eigenpairs to find.
+        F: A symmetric, bilinear UFL form on `domain.V`, such as a potential. It may be negative.
+        boundary, dirichlet, assembly_tol, storage, preconditioner: As for `NonlocalProblem`.
+        petsc_options: `eps_*` and `st_*` options. Some choose other eigenvalues: `eps_target` the
+            nearest, in order of distance, and `eps_interval` all in an interval, however many.
     """
-    from slepc4py import SLEPc  # some installations of DOLFINx lack it
-
-    space = Space(domain)
-    assembler = Assembler(operator, space, assembly_tol, storage)
+    options = Options(petsc_options, None, linear_prefix="st_")
+    assembler = make_assembler(
+        operator, domain, boundary=boundary, dirichlet=dirichlet, tol=assembly_tol, storage=storage,
+        needs_entries=options.need_entries,
+    )  # fmt: skip
+    space, is_compact = assembler.space, getattr(assembler, "is_compact", False)
     if not assembler.traits.linear:
         raise ValueError(f"Eigenpairs need a linear operator, which {operator} is not.")
-    if not isinstance(count, Integral) or not 1 <= count <= domain.num_unknowns:
-        raise ValueError(f"count must be an integer from 1 to {domain.num_unknowns}, not {count}.")
-    check_preconditioner(preconditioner, space)
-    matrix = assembler.linear_matrix()
-    mass = dolfinx.fem.form(ufl.TrialFunction(domain.V) * ufl.TestFunction(domain.V) * ufl.dx)
-
-    options, solver = Options(petsc_options, None), SLEPc.EPS().create(domain.comm)
-    solver.setOptionsPrefix(options.prefix)
-    solver.setOperators(matrix.mat, restricted_matrix(space.unknowns, mass))
-    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    solver.setDimensions(count)
-    solver.setTarget(0.0)
-    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    solver.getST().setType(SLEPc.ST.Type.SINVERT)
-    ksp = solver.getST().getKSP()
-    krylov = Krylov(ksp, space, matrix, assembler.traits, preconditioner, options, 1e-10)
-    krylov.configure(solver)
-    with options.applied(), blas_within_rank():
-        solver.solve()
-    options.warn_of_unused()
-    if (found := solver.getConverged()) < count:
-        raise ConvergenceError(
-            f"Only {found} eigenpairs converged.", dolfinx.fem.Function(domain.V), []
+    if not getattr(assembler, "is_symmetric", True):
+        raise ValueError(
+            "eigenpairs needs a symmetric kernel, but kernel(x, y) differs from kernel(y, x). For "
+            "complex eigenvalues, hand NonlocalForm(...).jacobian() to SLEPc."
         )
+    if not isinstance(count, Integral) or not 1 <= count <= eigenvalue_count(space):
+        most = eigenvalue_count(space)
+        raise ValueError(f"count must be an integer from 1 to {most}, not {count}.")
+    check_preconditioner(preconditioner, space)
+    wish = read_wish(options, "largest" if is_compact else "smallest")
 
-    values, functions, vector = np.empty(count), [], space.unknowns.vector()
-    for k in range(count):
-        values[k] = solver.getEigenpair(k, vector).real
+    pencil = Pencil(assembler, F)
+    with blas_within_rank():
+        values, vectors = Search(pencil, wish, preconditioner, options).find(int(count))
+    options.warn_of_unused()
+
+    functions = []
+    for number, vector in enumerate(vectors, 1):
         mode = space.values(vector)
         mode *= np.sign(mode[np.abs(mode).argmax()])
-        functions.append(domain.numbering.function(mode, f"mode_{k + 1}"))
-    solver.destroy()
+        functions.append(domain.numbering.function(mode, f"mode_{number}"))
     return values, functions
