@@ -131,7 +131,8 @@ def test_a_direct_solver_keeps_the_matrix_dense(prefix, monkeypatch):
 def test_exponential_covariance():
     """On (−1, 1), the eigenvalues of exp(−|x − y|) are 2/(1 + w²), where tan(2w) = 2w/(w² − 1)."""
     roots = [
-        scipy.optimize.brentq(lambda w: w + np.arctan(w) - k * np.pi / 2, 0, 10) for k in (1, 2, 3)
+        scipy.optimize.brentq(lambda w, k: w + np.arctan(w) - k * np.pi / 2, 0, 10, k)
+        for k in (1, 2, 3)
     ]
     covariance = nl.IntegralOperator(lambda x, y: np.exp(-abs(x[0] - y[0])))
     values, modes = nl.eigenpairs(covariance, LINE, 3)

@@ -4,6 +4,9 @@
 COARSEST_SIZE = 12  # coarsening ends here, so that the exact inverse takes only this many products
 LARGEST_INVERTED = 240  # a larger coarsest level, which had too few edges to shrink, is smoothed
 SMOOTHING_STEPS = 2  # before and after the coarse correction; PETSc's default for Chebyshev
+# Of a diagonal entry, to mend the cheap far field's row sum. The smallest eigenvalue of a mass
+# matrix is half its diagonal, so the correction must stay well below that.
+LARGEST_CORRECTION = 0.1
 LEAST_ROW_SUM = 1e-12  # over the diagonal; it keeps the Laplacian that GAMG coarsens definite
 
 # CG with Jacobi's preconditioner takes about JACOBI_STEPS·√κ·ln(1/rtol) steps, where the condition

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.calibration.linalg import CHUNKS_PER_MERGE
+from dolfinx_nonlocal.calibration.linalg import CHUNKS_PER_MERGE, LARGEST_CORRECTION
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.kernels.matrices import add_rows, multiply_half
@@ -27,7 +27,7 @@ from dolfinx_nonlocal.linalg.storage import (
     declare_symmetry,
     own_rows,
 )
-from dolfinx_nonlocal.support.parallel import sum_over_ranks
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, sum_over_ranks
 from dolfinx_nonlocal.support.threads import in_threads
 
 
@@ -146,11 +146,20 @@ class HierarchicalMatrix(StoredMatrix):
 
     def for_smoothing(self) -> Level:
         size, own = self.unknowns.count, self.unknowns.own
-        monopoles, ones = self._far_field.monopoles(), np.ones(size)
-        # A diagonal correction keeps the row sums, which decide the smallest eigenvalues.
-        defect = sum_over_ranks(
-            self.comm, _monopole_product(*monopoles, ones) - self._far_field.coupling(ones)
-        )
+        (integrals, *others), ones = self._far_field.monopoles(), np.ones(size)
+        # Keep the row sums, which decide the smallest eigenvalues, by a diagonal correction.
+        exact = sum_over_ranks(self.comm, self._far_field.coupling(ones))
+        rough = sum_over_ranks(self.comm, _monopole_product(integrals, *others, ones))
+        # On the collar, far pairs may be all that a row has, and that correction could make the
+        # matrix indefinite. There, first weight each unknown so that its far field is about right.
+        diagonal = concatenate_ranks(self.comm, self._shell.diagonal)
+        is_far = (abs(rough - exact) > LARGEST_CORRECTION * diagonal) & (rough * exact > 0)
+        if is_far.any():
+            integrals = integrals @ sparse.diags_array(
+                np.divide(exact, rough, out=ones.copy(), where=is_far)
+            )
+            rough = sum_over_ranks(self.comm, _monopole_product(integrals, *others, ones))
+        monopoles, defect = (integrals, *others), rough - exact
         extra = sparse.diags_array(defect, format="csr")[own]
         if self._shell.term is not None:
             extra = extra + own_rows(self._shell.term)

@@ -23,13 +23,15 @@ from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 
 def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
+    """A sparse stand-in for the matrix, with about its diagonal and with its row sums."""
     ones, sums = space.unknowns.vector(1.0), space.unknowns.vector()
     matrix.mult(ones, sums)
     diagonal = np.abs(concatenate_ranks(space.comm, matrix.getDiagonal().array_r))
     sums = np.clip(concatenate_ranks(space.comm, sums.array_r), LEAST_ROW_SUM * diagonal, diagonal)
     rows = space.unknowns.row_of_vertex[space.domain.geometry.edges]
     i, j = rows[(rows >= 0).all(axis=1)].T
-    # A steep cell between two flatter ones couples them only as much as the weaker one allows.
+    # Each vertex shares its diagonal among its edges, and an edge takes the smaller of its two
+    # shares. So no edge ties a soft row to a stiff one more strongly than the soft row allows.
     share = diagonal / np.maximum(np.bincount(np.r_[i, j], minlength=len(diagonal)), 1)
     upper = sparse.coo_array((np.minimum(share[i], share[j]), (i, j)), (len(diagonal),) * 2)
     weights = (upper + upper.T).tocsr()

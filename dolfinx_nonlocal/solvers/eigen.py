@@ -43,7 +43,11 @@ def eigenpairs(
         domain: The mesh and Ω.
         count: How many eigenpairs to find.
         F: A symmetric, bilinear UFL form on `domain.V`, such as a potential. It may be negative.
-        boundary, dirichlet, assembly_tol, storage, preconditioner: As for `NonlocalProblem`.
+        boundary: "fixed", "jump" or "neumann", as for `NonlocalProblem`.
+        dirichlet: With "neumann", the collar cells on which u = 0.
+        assembly_tol: As for `NonlocalProblem`.
+        storage: As for `NonlocalProblem`.
+        preconditioner: That of the linear solves, as for `NonlocalProblem`.
         petsc_options: `eps_*` and `st_*` options. Some choose other eigenvalues: `eps_target` the
             nearest, in order of distance, and `eps_interval` all in an interval, however many.
     """

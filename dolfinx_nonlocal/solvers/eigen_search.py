@@ -77,9 +77,8 @@ def read_wish(options: Options, default: str) -> Wish:
     if "eps_target" in options or "eps_interval" in options:
         kinds.add("nearest")
     if len(kinds) > 1:
-        raise ValueError(
-            f"The eps_ options ask for the {' and the '.join(sorted(kinds))} eigenvalues. Keep one choice."
-        )
+        both = " and the ".join(sorted(kinds))
+        raise ValueError(f"The eps_ options ask for the {both} eigenvalues. Keep one choice.")
     if "eps_interval" in options:
         options.withhold("eps_all")
         low, high = _numbers(options, "eps_interval", 2)
@@ -123,7 +122,7 @@ class Search:
         inverts = transform in ("sinvert", "cayley")
         if inverts and wish.kind.startswith("largest"):
             raise ValueError(
-                f'st_type="{transform}" finds eigenvalues near a shift. For the largest, leave it out.'
+                f'st_type="{transform}" cannot find the largest eigenvalues. Leave it out.'
             )
         solver.setWhichEigenpairs(which["nearest" if inverts else wish.kind])
         if inverts or wish.kind == "nearest":
