@@ -31,7 +31,9 @@ class Layout:
     def whole(self, own_values: np.ndarray) -> np.ndarray:
         """A new whole array."""
         whole = np.empty(self.size, own_values.dtype)
-        self.comm.Allgatherv(np.ascontiguousarray(own_values), (whole, np.diff(self.starts)))
+        self.comm.Allgatherv(
+            np.ascontiguousarray(own_values), (whole, np.diff(self.starts).tolist())
+        )
         return whole
 
     def own_sum(self, part: np.ndarray) -> np.ndarray:
