@@ -12,6 +12,8 @@ STRAGGLERS = 2
 CHEAP_RULE = 6
 # Above this degree a rule that follows the ridge has fewer points than a product rule.
 RIDGE_DEGREE = (0, 31, 31, 20, 10)
+# But faces that rise by less than this many radii are bisected instead, which is cheaper still.
+GENTLE_RISE = 4.0
 # The length of a panel across a ridge, in the variable arsinh(rise/width), and the ratio of the
 # ends of a panel toward a jump. Longer panels need more points each, and shorter ones more panels.
 RIDGE_PANEL = 2.5

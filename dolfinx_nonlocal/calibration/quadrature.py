@@ -21,8 +21,12 @@ APART_FACTOR = (0.03, 0.03, 0.003)  # a leaf against an element
 # The same for an operator of low order, times that order. Its kernel decays too slowly to make up
 # for the two degrees that the basis functions take from a rule.
 SLOW_DECAY_FACTOR = 8e-3
-CLOSE_FACTOR = (0.2, 0.2, 0.02)  # one pair that does not touch
-TOUCHING_FACTOR = (8, 8, 1)  # these few pairs hold the largest entries
+# One pair on its own, by the number of shared vertices. Pairs that share more are fewer, and hold
+# larger entries.
+PAIR_FACTORS = ((0.2, 8, 8), (0.2, 8, 8, 8), (0.1, 0.1, 1, 5, 5))
+# Little of a solid face lies near its farthest vertex, by which its clearance is measured. So a
+# face behaves as if its clearance were larger by this share, by its number of vertices.
+CLEARANCE_BONUS = ((0, 0, 0), (0, 0, 0, 0), (0, 0, 0, 0.1, 0.2))
 RIDGE_FACTOR = 0.1  # across a ridge
 JUMP_FACTOR = (2, 2, 0.3)  # in σ and t, for a pair across a jump
 LEAST_SCALE = 1e-3  # times the tolerance: the share of a cell over which a tiny jump is spread

@@ -58,8 +58,8 @@ SETTINGS = layout(
     jump_rule=np.int64,
     # Quadrature aims at errors of exp(−digits). calibration/quadrature.py explains each.
     clearances=(float, max(HIGHEST_DEGREE) + 1),
-    close_digits=float,
-    touching_digits=float,
+    clearance_bonus=(float, 5),  # by the number of vertices
+    pair_digits=(float, MOST_SHARED + 1),  # by the number of shared vertices
     ridge_digits=float,
     jump_digits=float,
     least_foot_degree=np.int64,

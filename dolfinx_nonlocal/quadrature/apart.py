@@ -10,7 +10,7 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, routine
 @inlined
 def _planar_clearance(face: Record, gap: float, smooth_length: float) -> float:
     distance = max(face.distance, math.sqrt(face.radius**2 + gap**2))
-    return min(distance, face.radius + smooth_length) / face.radius if face.size > 1 else math.inf
+    return min(distance, face.radius + smooth_length) / face.radius if face.size > 1 else 1e100
 
 
 @inlined
@@ -28,6 +28,13 @@ def _lifted_clearance(face: Record, other: Record, gap: float, kinked: bool) -> 
     return math.sqrt(max(face.distance**2 + above**2, radius2 + gap**2, to_ends**2 / 4) / radius2)
 
 
+@inlined
+def _degree(face: Record, clearance: float, digits: float, settings: Record) -> int:
+    """The bonus fades where the other face nearly touches this one."""
+    bonus = min(settings.clearance_bonus[face.size] * clearance, 3 * (clearance - 1))
+    return degree_for(clearance + bonus, digits)
+
+
 @routine
 def choose_degrees(a: Record, b: Record, digits: float, settings: Record) -> float:
     """Set both faces' degrees for an error of exp(−digits), and return the gap between them."""
@@ -36,9 +43,9 @@ def choose_degrees(a: Record, b: Record, digits: float, settings: Record) -> flo
     gap, a.distance, b.distance = separation(a, b)
     smooth_length = settings.smooth_length if gap < settings.horizon else math.inf
     for face, other in ((a, b), (b, a)):
-        face.degree = degree_for(_planar_clearance(face, gap, smooth_length), digits)
+        face.degree = _degree(face, _planar_clearance(face, gap, smooth_length), digits, settings)
         face.lifted_degree = 0
         if face.high > face.low:
             clearance = _lifted_clearance(face, other, gap, settings.kinked)
-            face.lifted_degree = degree_for(clearance, digits)
+            face.lifted_degree = _degree(face, clearance, digits, settings)
     return gap

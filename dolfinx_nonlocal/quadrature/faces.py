@@ -131,12 +131,13 @@ def split_edge(face: Record, rest: Record, i: int, j: int, t: float) -> None:
 
 
 @routine
-def bisect(face: Record, rest: Record) -> None:
-    """Halve the longest edge; `face` becomes one half and `rest` the other."""
+def bisect(face: Record, rest: Record, lifted: bool) -> None:
+    """Halve the longest edge, on the graph or in the plane, into `face` and `rest`."""
     longest, first, second = -1.0, 0, 0
     for i in range(face.size):
         for j in range(i):
             length = squared_distance(position(face, i), position(face, j))
+            length += lifted * (face.vertices[i, HEIGHT] - face.vertices[j, HEIGHT]) ** 2
             if length > longest:
                 longest, first, second = length, i, j
     split_edge(face, rest, first, second, 0.5)

@@ -186,10 +186,12 @@ def set_scales(
         gauss = rules[2, min(degree_for(clearance, digits + lost), 31)]
         for g in range(gauss.count):
             t = low + (high - low) * gauss.points[1, g]
-            _add_scale(rule, t, (high - low) * gauss.weights[g], settings.touching_digits + lost)
+            _add_scale(
+                rule, t, (high - low) * gauss.weights[g], settings.pair_digits[pair.shared] + lost
+            )
         high = low
     # A facet's profile has a second power, whose exponent is larger by this. The point suits both.
     gap = max(1 - settings.jump_exponent, 1e-3)
     t = high * (decay / (decay + gap)) ** (1 / gap)
     weight = high / decay * (t / high) ** (1 - decay)
-    _add_scale(rule, t, weight, settings.touching_digits + decay * math.log(high))
+    _add_scale(rule, t, weight, settings.pair_digits[pair.shared] + decay * math.log(high))

@@ -65,8 +65,10 @@ class Accuracy:
             clearances(self._digits(self._pick(fitted.APART_FACTOR))),
             clearances(self._digits(fitted.SLOW_DECAY_FACTOR * decay), lost=2 - decay),
         )
-        settings.close_digits = self._digits(self._pick(fitted.CLOSE_FACTOR))
-        settings.touching_digits = self._digits(self._pick(fitted.TOUCHING_FACTOR))
+        settings.pair_digits[: self.dim + 2] = list(
+            map(self._digits, self._pick(fitted.PAIR_FACTORS))
+        )
+        settings.clearance_bonus[: self.dim + 2] = self._pick(fitted.CLEARANCE_BONUS)
         settings.ridge_digits = self._digits(fitted.RIDGE_FACTOR)
         settings.jump_digits = self._digits(self._pick(fitted.JUMP_FACTOR))
         settings.least_foot_degree = 2 + 3 * traits.needs_points

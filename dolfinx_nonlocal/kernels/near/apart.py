@@ -43,91 +43,113 @@ def _set_weights(leaf: Record, rule: Record, active: Mask, other: Record) -> Non
 
 
 @inlined
+def _place_other(leaf: Record, other: Record, state: Record, rule: Record) -> None:
+    for j in range(0, rule.count, LANES):
+        for column in range(4):
+            value = spread(0.0)
+            for k in range(other.size):
+                corner = other.corners[k, column] if column < U else state.u[k]
+                value += load(rule.points, (k, j)) * (corner - leaf.origin[column])
+            store(leaf.other_points, (column, j), value)
+
+
+@inlined
 def _fill_batch(
-    leaf: Record, rule: Record, padding: Lanes, other: Record, state: Record, other_rule: Record,
-    j: int, batch: Record, at: int, settings: Record,
+    leaf: Record, rule: Record, padding: Lanes, first: int, count: int, batch: Record,
+    settings: Record,
 ) -> None:  # fmt: skip
-    """Pair point j of the other element with all of the leaf's, from batch[at] on."""
-    x = y = z = u = 0.0
-    for k in range(other.size):
-        shape = other_rule.points[k, j]
-        x += shape * (other.corners[k, 0] - leaf.origin[0])
-        y += shape * (other.corners[k, 1] - leaf.origin[1])
-        z += shape * (other.corners[k, 2] - leaf.origin[2])
-        u += shape * (state.u[k] - leaf.origin[U])
-    points, degree = leaf.points, rule.degree
+    """One row for each of the leaf's points, paired with `count` of the element's from `first`."""
+    own, others = leaf.points, leaf.other_points
     for i in range(rule.count):
-        dx, dy = load(points, (degree, i, 0)) - x, load(points, (degree, i, 1)) - y
-        r2 = padding + dx * dx + dy * dy
-        if leaf.size == 4:
-            dz = load(points, (degree, i, 2)) - z
-            r2 += dz * dz
-        store(batch.r2, at + i * LANES, r2)
-    for i in range(rule.count if settings.wants_residual else 0):
-        store(batch.rise, at + i * LANES, load(points, (degree, i, U)) - u)
-    for i in range(rule.count if settings.needs_points else 0):
-        for axis in range(3):
-            place, origin = (axis, at + i * LANES), leaf.origin[axis]
-            store(batch.x, place, load(points, (degree, i, axis)) + origin)
-            store(batch.y, place, spread((x, y, z)[axis] + origin))
+        x, y = load(own, (rule.degree, i, 0)), load(own, (rule.degree, i, 1))
+        z, u, row = load(own, (rule.degree, i, 2)), load(own, (rule.degree, i, U)), i * count
+        for j in range(count):
+            point = np.uint64(first + j)  # unsigned, which spares the test for a negative index
+            dx, dy, dz = x - others[0, point], y - others[1, point], z - others[2, point]
+            store(batch.r2, (row + j) * LANES, padding + dx * dx + dy * dy + dz * dz)
+        for j in range(count if settings.wants_residual else 0):
+            store(batch.rise, (row + j) * LANES, u - others[U, np.uint64(first + j)])
+        for j in range(count if settings.needs_points else 0):
+            for axis in range(3):
+                place, origin = (axis, (row + j) * LANES), leaf.origin[axis]
+                store(batch.x, place, load(own, (rule.degree, i, axis)) + origin)
+                store(batch.y, place, spread(others[axis, first + j] + origin))
 
 
 @inlined
 def _add_flux(
-    leaf: Record, rule: Record, batch: Record, at: int, weight: float, settings: Record
-) -> float:
-    """For one point of the other element: add to the leaf's sums, and return the point's flux."""
-    energies = fluxes = spread(0.0)
-    for i in range(rule.count):
-        own = weight * load(leaf.weights, i)
-        flux, energy = flux_and_energy(settings, batch, at + i * LANES)
-        add_to(leaf.at_points, (rule.degree, i, FLUX), own * flux)
-        fluxes, energies = fluxes + own * flux, energies + own * energy
-    add_to(leaf.energy, 0, energies)
-    return total(fluxes)
-
-
-@inlined
-def _add_stiffness(leaf: Record, rule: Record, batch: Record, at: int, weight: float) -> float:
-    """Like `_add_flux`. It also leaves the point's coupling to the leaf's corners in `moments`."""
-    whole = first = second = third = spread(0.0)
-    for i in range(rule.count):
-        stiffness = weight * load(leaf.weights, i) * load(batch.stiffness, at + i * LANES)
-        add_to(leaf.at_points, (rule.degree, i, STIFFNESS), stiffness)
-        whole += stiffness
-        first += stiffness * rule.points[1, i]
-        second += stiffness * rule.points[2, i]
-    for i in range(rule.count if leaf.size == 4 else 0):  # apart, for lack of registers
-        stiffness = load(leaf.weights, i) * load(batch.stiffness, at + i * LANES)
-        third += weight * rule.points[3, i] * stiffness
-    store(leaf.moments, 0, whole - first - second - third)  # the basis functions add up to 1
-    store(leaf.moments, 1, first)
-    store(leaf.moments, 2, second)
-    store(leaf.moments, 3, third)
-    return total(whole)
-
-
-@inlined
-def _add_point(
-    leaf: Record, rule: Record, other: Record, index: int, other_rule: Record, j: int,
-    batch: Record, at: int, output: Output, settings: Record,
+    leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int,
+    batch: Record, output: Output, settings: Record,
 ) -> None:  # fmt: skip
-    """Add the evaluated pairs of the other element's point j, which start at batch[at]."""
-    if settings.wants_residual:
-        flux = _add_flux(leaf, rule, batch, at, other_rule.weights[j], settings)
+    """Sum the evaluated batch over its rows, and over its columns."""
+    energies = spread(0.0)
+    for i in range(rule.count):
+        row_flux = row_energy = spread(0.0)
+        for j in range(count):
+            flux, energy = flux_and_energy(settings, batch, (i * count + j) * LANES)
+            weight = other_rule.weights[np.uint64(first + j)]
+            row_flux, row_energy = row_flux + weight * flux, row_energy + weight * energy
+        add_to(leaf.at_points, (rule.degree, i, FLUX), row_flux * load(leaf.weights, i))
+        energies += row_energy * load(leaf.weights, i)
+    add_to(leaf.energy, 0, energies)
+    for j in range(count if other.tested else 0):
+        fluxes = spread(0.0)
+        for i in range(rule.count):
+            flux = flux_and_energy(settings, batch, (i * count + j) * LANES)[0]
+            fluxes += flux * load(leaf.weights, i)
+        column = other_rule.weights[first + j] * total(fluxes)
         for m in range(other.tested):
             if other.rows[m] >= 0:
-                output.residual[other.rows[m]] -= other_rule.points[m, j] * flux
-    if settings.wants_matrix:
-        stiffness = _add_stiffness(leaf, rule, batch, at, other_rule.weights[j])
-        for m in range(other.tested):
-            slot = slot_for(other.rows[m], leaf, output)
-            if slot >= 0:
-                shape = other_rule.points[m, j]
-                for k in range(leaf.size):
-                    add_to(output.couplings, (slot, k), -shape * load(leaf.moments, k))
-                for k in range(m + 1):
-                    output.within_cells[index, m, k] += shape * other_rule.points[k, j] * stiffness
+                output.residual[other.rows[m]] -= other_rule.points[m, first + j] * column
+
+
+@inlined
+def _add_stiffness(
+    leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int,
+    batch: Record,
+) -> None:  # fmt: skip
+    """Like `_add_flux`. The rows' sums are tested with the element's basis, into `moments`."""
+    for i in range(rule.count):
+        whole = one = two = three = spread(0.0)  # in registers, unlike an array
+        for j in range(count):
+            point = np.uint64(first + j)
+            stiffness = load(batch.stiffness, (i * count + j) * LANES) * other_rule.weights[point]
+            whole, one = whole + stiffness, one + stiffness * other_rule.points[1, point]
+            two += stiffness * other_rule.points[2, point]
+            three += stiffness * other_rule.points[3, point]
+        weight = load(leaf.weights, i)
+        add_to(leaf.at_points, (rule.degree, i, STIFFNESS), weight * whole)
+        # The basis functions add up to 1.
+        moments = whole - one - two - three, one, two, three
+        for m in range(4):
+            before = load(leaf.moments, (m, i)) if first else spread(0.0)
+            store(leaf.moments, (m, i), before + weight * moments[m])
+    for j in range(count if other.tested else 0):
+        stiffnesses = spread(0.0)
+        for i in range(rule.count):
+            stiffnesses += load(batch.stiffness, (i * count + j) * LANES) * load(leaf.weights, i)
+        leaf.other_stiffness[first + j] = other_rule.weights[first + j] * total(stiffnesses)
+
+
+@inlined
+def _test_stiffness(
+    leaf: Record, rule: Record, other: Record, index: int, other_rule: Record, output: Output
+) -> None:
+    """The element's terms within itself, and its couplings to the leaf."""
+    for m in range(other.tested):
+        slot = slot_for(other.rows[m], leaf, output)
+        for k in range(leaf.size if slot >= 0 else 0):
+            coupling = spread(0.0)
+            for i in range(np.uint64(rule.count)):
+                coupling -= rule.points[k, i] * load(leaf.moments, (m, i))
+            add_to(output.couplings, (slot, k), coupling)
+        for k in range(m + 1 if slot >= 0 else 0):
+            within = 0.0
+            for j in range(np.uint64(other_rule.count)):
+                within += (
+                    other_rule.points[m, j] * other_rule.points[k, j] * leaf.other_stiffness[j]
+                )
+            output.within_cells[index, m, k] += within
 
 
 @routine
@@ -146,19 +168,16 @@ def integrate_apart(
         _set_weights(leaf, rule, active, other)
         # Idle lanes may hold the element itself; keep them away from the singularity.
         padding = where(active, 0.0, load(leaf.radius, 0) * load(leaf.radius, 0))
-        width = rule.count * LANES
-        for first in range(0, other_rule.count, BATCH_SIZE // width):
-            count = min(BATCH_SIZE // width, other_rule.count - first)
-            for j in range(count):
-                _fill_batch(
-                    leaf, rule, padding, other, states[index], other_rule, first + j, batch,
-                    j * width, settings,
-                )  # fmt: skip
-            evaluate_batch(
-                settings, batch, count * width, other.role == FACET, 0, leaf.secant_share
-            )
-            for j in range(count):
-                _add_point(
-                    leaf, rule, other, index, other_rule, first + j, batch, j * width, output,
-                    settings,
-                )  # fmt: skip
+        _place_other(leaf, other, states[index], other_rule)
+        group = BATCH_SIZE // (rule.count * LANES)
+        for first in range(0, other_rule.count, group):
+            count = min(group, other_rule.count - first)
+            _fill_batch(leaf, rule, padding, first, count, batch, settings)
+            size, is_facet = count * rule.count * LANES, other.role == FACET
+            evaluate_batch(settings, batch, size, is_facet, 0, leaf.secant_share)
+            if settings.wants_residual:
+                _add_flux(leaf, rule, other, other_rule, first, count, batch, output, settings)
+            if settings.wants_matrix:
+                _add_stiffness(leaf, rule, other, other_rule, first, count, batch)
+        if settings.wants_matrix:
+            _test_stiffness(leaf, rule, other, index, other_rule, output)

@@ -156,7 +156,7 @@ def integrate_close(
 
             work.tested, work.integrated_shared = cell.size + other.tested, pair.shared
             work.wants_matrix, work.wants_residual = settings.wants_matrix, settings.wants_residual
-            work.digits = settings.touching_digits if pair.shared else settings.close_digits
+            work.digits = settings.pair_digits[pair.shared]
             work.secant_share = leaf.secant_share
             if may_jump and pair.shared:
                 work.secant_share = max(leaf.secant_share, states[own].wall_share)

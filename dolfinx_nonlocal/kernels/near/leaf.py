@@ -25,7 +25,9 @@ LEAF = layout(
     energy=(float, LANES),
     # Scratch space:
     weights=(float, (_RULE_POINTS, LANES)),
-    moments=(float, (4, LANES)),
+    moments=(float, (4, _RULE_POINTS, LANES)),
+    other_points=(float, (4, _RULE_POINTS)),  # on the element that the leaf meets
+    other_stiffness=(float, _RULE_POINTS),
     row_starts=(np.int64, (4, LANES)),
     origin=(float, 4),
     start=np.int64,  # the element in lane 0
@@ -96,17 +98,17 @@ def end_leaf(
             flux = spread(0.0)
             for i in range(rule.count):
                 flux += rule.points[m, i] * load(leaf.at_points, (degree, i, FLUX))
-            store(leaf.moments, 0, flux)
+            store(leaf.weights, 0, flux)
             for lane in range(leaf.count):
                 row = elements[leaf.start + lane].rows[m]
                 if row >= 0:
-                    output.residual[row] += leaf.moments[0, lane]
+                    output.residual[row] += leaf.weights[0, lane]
             for k in range(m + 1 if wants_matrix else 0):
                 stiffness = spread(0.0)
                 for i in range(rule.count):
                     shapes = rule.points[m, i] * rule.points[k, i]
                     stiffness += shapes * load(leaf.at_points, (degree, i, STIFFNESS))
-                store(leaf.moments, 0, stiffness)
+                store(leaf.weights, 0, stiffness)
                 for lane in range(leaf.count):
-                    output.within_cells[leaf.start + lane, m, k] += leaf.moments[0, lane]
+                    output.within_cells[leaf.start + lane, m, k] += leaf.weights[0, lane]
     return total(load(leaf.energy, 0))

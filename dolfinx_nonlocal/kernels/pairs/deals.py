@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration.loops import RIDGE_DEGREE
+from dolfinx_nonlocal.calibration.loops import GENTLE_RISE, RIDGE_DEGREE
 from dolfinx_nonlocal.kernels.pairs.product import integrate_product
 from dolfinx_nonlocal.quadrature.apart import choose_degrees
 from dolfinx_nonlocal.quadrature.faces import (
@@ -70,10 +70,14 @@ def _integrate_faces(work: Record, stack: np.ndarray, rules: np.ndarray, setting
         is_cut = in_reach and settings.horizon < math.inf and farthest(a, b) > settings.horizon
 
         # 2. Halve one that is too large, and push the other half.
+        rise = max(a.high - a.low, b.high - b.low)
+        is_gentle = not settings.kinked and rise < GENTLE_RISE * max(a.radius, b.radius)
+        if is_gentle:
+            a.degree, b.degree = max(a.degree, a.lifted_degree), max(b.degree, b.lifted_degree)
         side = _face_to_bisect(a, b, gap, is_cut, settings)
         if side != _NEITHER:
             if top + 2 < len(stack) and bisections < settings.most_bisections:
-                bisect(stack[top, side], stack[top + 1, side])
+                bisect(stack[top, side], stack[top + 1, side], is_gentle)
                 copy_face(stack[top, 1 - side], stack[top + 1, 1 - side])
                 top, bisections = top + 1, bisections + 1
                 continue

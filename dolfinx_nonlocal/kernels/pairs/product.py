@@ -9,6 +9,11 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, routine
 from dolfinx_nonlocal.simd.lanes import LANES, add_to, load, spread, store, total
 
 
+@inlined
+def _padded(count: int) -> int:
+    return count + -count % LANES
+
+
 @routine
 def _place_rule(
     side: Record, face: Record, rules: np.ndarray, first: int, size: int, pair: Record
@@ -32,54 +37,88 @@ def _place_rule(
             if column < U:  # (y − x)·n is the same for every y on a facet
                 depth += (pair.corners[pair.first_size, column] - value) * pair.normal[column]
         weight = face.weight * load(rule.weights, i)
-        store(side.weights, i, weight * depth if pair.is_facet and first == 0 else weight)
+        if pair.is_facet and first == 0:
+            weight *= depth
+        store(side.weights, i, weight)
+        for k in range(size):
+            store(side.weighted_shapes, (k, i), weight * load(side.shapes, (k, i)))
         store(side.flux, i, spread(0.0))
 
 
 @inlined
 def _fill_batch(
-    outer: Record, i: int, inner: Record, at: int, work: Record, settings: Record
+    outer: Record, start: int, stop: int, inner: Record, work: Record, settings: Record
 ) -> None:
-    """Pair outer point i with all inner ones, from batch[at] on."""
-    batch = work.batch
-    for j in range(0, inner.count, LANES):
-        r2 = spread(0.0)
-        for axis in range(3):
-            difference = outer.points[axis, i] - load(inner.points, (axis, j))
-            r2 += difference * difference
-        store(batch.r2, at + j, r2)
-        store(batch.rise, at + j, outer.points[U, i] - load(inner.points, (U, j)))
-        for axis in range(3 if settings.needs_points else 0):
-            x, y = spread(outer.points[axis, i]), load(inner.points, (axis, j))
-            if outer.first:
-                x, y = y, x
-            store(batch.x, (axis, at + j), x + work.pair.origin[axis])
-            store(batch.y, (axis, at + j), y + work.pair.origin[axis])
+    """Pair these outer points with all inner ones: one row of the batch for each outer point."""
+    batch, width = work.batch, _padded(inner.count)
+    for j in range(0, width, LANES):
+        x, y, z = load(inner.points, (0, j)), load(inner.points, (1, j)), load(inner.points, (2, j))
+        for i in range(start, stop):
+            point = np.uint64(i)  # unsigned, which spares the test for a negative index
+            dx, dy = outer.points[0, point] - x, outer.points[1, point] - y
+            dz = outer.points[2, point] - z
+            store(batch.r2, (i - start) * width + j, dx * dx + dy * dy + dz * dz)
+        u = load(inner.points, (U, j))
+        for i in range(start, stop if work.wants_residual else start):
+            store(batch.rise, (i - start) * width + j, outer.points[U, np.uint64(i)] - u)
+        for i in range(start, stop if settings.needs_points else start):
+            for axis in range(3):
+                first, second = spread(outer.points[axis, i]), load(inner.points, (axis, j))
+                if outer.first:
+                    first, second = second, first
+                place, origin = (axis, (i - start) * width + j), work.pair.origin[axis]
+                store(batch.x, place, first + origin)
+                store(batch.y, place, second + origin)
 
 
 @inlined
-def _add_point(
-    outer: Record, i: int, inner: Record, at: int, work: Record, settings: Record
+def _add_flux(
+    outer: Record, start: int, stop: int, inner: Record, work: Record, settings: Record
 ) -> None:
-    """Add the evaluated pairs of outer point i, which start at batch[at]."""
-    if work.wants_residual:
+    """Sum the evaluated batch over its rows, and over its columns."""
+    batch, width = work.batch, _padded(inner.count)
+    for j in range(0, width, LANES):
         energies = fluxes = spread(0.0)
-        for j in range(0, inner.count, LANES):
-            weight = outer.weights[i] * load(inner.weights, j)
-            flux, energy = flux_and_energy(settings, work.batch, at + j)
-            add_to(inner.flux, j, weight * flux)
+        for i in range(start, stop):
+            flux, energy = flux_and_energy(settings, batch, (i - start) * width + j)
+            weight = outer.weights[np.uint64(i)]
             fluxes, energies = fluxes + weight * flux, energies + weight * energy
-        add_to(work.sums.energy, 0, energies)
-        outer.flux[i] = total(fluxes)
-    if work.wants_matrix:
+        add_to(inner.flux, j, fluxes * load(inner.weights, j))
+        add_to(work.sums.energy, 0, energies * load(inner.weights, j))
+    for i in range(start, stop):
+        fluxes = spread(0.0)
+        for j in range(0, width, LANES):
+            flux = flux_and_energy(settings, batch, (i - start) * width + j)[0]
+            fluxes += flux * load(inner.weights, j)
+        outer.flux[i] = outer.weights[i] * total(fluxes)
+
+
+@inlined
+def _add_stiffness(outer: Record, start: int, stop: int, inner: Record, batch: Record) -> None:
+    """Like `_add_flux`. The sums for the inner side are tested with the outer basis functions."""
+    width, tested = _padded(inner.count), outer.weighted_shapes
+    for j in range(0, width, LANES):
+        first = second = third = fourth = spread(0.0)  # in registers, unlike an array
+        for i in range(start, stop):
+            stiffness, point = load(batch.stiffness, (i - start) * width + j), np.uint64(i)
+            first, second = (
+                first + tested[0, point] * stiffness,
+                second + tested[1, point] * stiffness,
+            )
+            third, fourth = (
+                third + tested[2, point] * stiffness,
+                fourth + tested[3, point] * stiffness,
+            )
+        weight = load(inner.weights, j)
+        add_to(inner.stiffness, (0, j), weight * first)
+        add_to(inner.stiffness, (1, j), weight * second)
+        add_to(inner.stiffness, (2, j), weight * third)
+        add_to(inner.stiffness, (3, j), weight * fourth)
+    for i in range(start, stop):
         stiffnesses = spread(0.0)
-        for j in range(0, inner.count, LANES):
-            weight = outer.weights[i] * load(inner.weights, j)
-            stiffness = weight * load(work.batch.stiffness, at + j)
-            for m in range(outer.size):
-                add_to(inner.stiffness, (m, j), outer.shapes[m, i] * stiffness)
-            stiffnesses += stiffness
-        outer.stiffness[0, i] = total(stiffnesses)
+        for j in range(0, width, LANES):
+            stiffnesses += load(batch.stiffness, (i - start) * width + j) * load(inner.weights, j)
+        outer.stiffness[0, i] = outer.weights[i] * total(stiffnesses)
 
 
 @routine
@@ -106,19 +145,18 @@ def integrate_product(
     pair, batch, outer, inner = work.pair, work.batch, work.first_side, work.second_side
     _place_rule(outer, a, rules, 0, pair.first_size, pair)
     _place_rule(inner, b, rules, pair.first_size, pair.size - pair.first_size, pair)
-    if outer.count > inner.count:
+    if outer.count * _padded(inner.count) > inner.count * _padded(outer.count):
         outer, inner = inner, outer
-    width, batch.rounding2 = inner.count + -inner.count % LANES, rounding2
-    group = BATCH_SIZE // width
-    for start in range(0, outer.count, group):
-        count = min(group, outer.count - start)
-        for n in range(count):
-            _fill_batch(outer, start + n, inner, n * width, work, settings)
-        evaluate_batch(
-            settings, batch, count * width, pair.is_facet, work.integrated_shared, work.secant_share
-        )
-        for n in range(count):
-            _add_point(outer, start + n, inner, n * width, work, settings)
+    width, batch.rounding2 = _padded(inner.count), rounding2
+    for start in range(0, outer.count, BATCH_SIZE // width):
+        stop = min(start + BATCH_SIZE // width, outer.count)
+        _fill_batch(outer, start, stop, inner, work, settings)
+        count, shared = (stop - start) * width, work.integrated_shared
+        evaluate_batch(settings, batch, count, pair.is_facet, shared, work.secant_share)
+        if work.wants_residual:
+            _add_flux(outer, start, stop, inner, work, settings)
+        if work.wants_matrix:
+            _add_stiffness(outer, start, stop, inner, batch)
 
     _test_side(outer, 1.0, 1, work)
     _test_side(inner, -1.0, outer.size, work)

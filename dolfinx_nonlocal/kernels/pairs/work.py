@@ -29,6 +29,7 @@ _SIDE = layout(
     shapes=(float, (4, MOST_POINTS)),  # the element's basis functions there
     points=(float, (4, MOST_POINTS)),  # x, y, z and u
     weights=(float, MOST_POINTS),
+    weighted_shapes=(float, (4, MOST_POINTS)),
     # The sums over the other side. For the side in the lanes: by the other's basis functions.
     flux=(float, MOST_POINTS),
     stiffness=(float, (4, MOST_POINTS)),
