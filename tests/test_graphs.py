@@ -47,7 +47,8 @@ def test_main_job_is_the_same_on_any_number_of_ranks(monkeypatch):
     passes = count_passes(monkeypatch)
     problem = annulus_problem(1 / 8)
     found = values_of(problem.domain, problem.solve())
-    assert len(passes) == len(problem.history) + 1 <= 7
+    assert sum(passes) == len(problem.history) + 1 <= 7  # with a matrix; two more correct them
+    assert len(passes) == sum(passes) + 2
     assert (np.diff([step.energy for step in problem.history]) < 1e-6).all()
     alone = annulus_problem(1 / 8, comm=MPI.COMM_SELF)
     assert error(found, values_of(alone.domain, alone.solve())) < 1e-9

@@ -79,8 +79,9 @@ class Assembler:
         reach: How far outside Ω data matter.
     """
 
-    is_compact = False
+    is_compact = False  # whether the eigenvalues fall, as an integral operator's do
     is_symmetric = True
+    warns = True  # where it misses the tolerance
 
     def __init__(
         self,
@@ -106,6 +107,12 @@ class Assembler:
         self._compresses = uses_skeletons(self.storage, self.traits, space)
         with raising_together(space.comm):
             self.integrand = self.fitted.integrand(space.dim, self.tol, 0.0)
+
+    def rougher(self, tol: float) -> "Assembler":
+        """One with a larger tolerance, for the same matrices. It leaves warnings to this one."""
+        rough = Assembler(self.operator, self.space, tol, self.storage)
+        rough.warns = False
+        return rough
 
     def new_matrix(self) -> StoredMatrix:
         collect_garbage(self.space.comm)
@@ -179,7 +186,7 @@ class Assembler:
 
         # 5. Add up the ranks' parts.
         energy, unresolved = sum_over_ranks(space.comm, np.array([sums.energy, sums.unresolved]))
-        if unresolved:
+        if unresolved and self.warns:
             warnings.warn(
                 f"assembly_tol={self.tol:g} was not met for some pairs of cells, which are too "
                 "thin or too close for their size. Improve the mesh, or raise assembly_tol.",

@@ -30,6 +30,7 @@ CLEARANCE_BONUS = ((0, 0, 0), (0, 0, 0, 0), (0, 0, 0, 0.1, 0.2))
 RIDGE_FACTOR = 0.1  # across a ridge
 JUMP_FACTOR = (2, 2, 0.3)  # in σ and t, for a pair across a jump
 LEAST_SCALE = 1e-3  # times the tolerance: the share of a cell over which a tiny jump is spread
+ROUGH_POWERS_FROM = 5e-6  # the tolerance beside which their error of 3e-7 is negligible
 MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in the hundreds
 
 # At a horizon or a kink the error falls only like a power of the work. These hold at DEFAULT_TOL.
@@ -51,6 +52,7 @@ SKELETON_WIDTH = 2.0  # of the Gaussian that picks a skeleton, over the cluster'
 SKELETON_SLACK = 10  # that Gaussian's interpolation error, over the error that it causes
 LEAST_SKELETON_THRESHOLD = 1e-6  # its square nears rounding
 CLUSTER_CLEARANCE = 2.5  # from which a skeleton stands for its cluster
+CLOSER_CLUSTERS_FROM = 1e-4  # above this tolerance, even the smallest skeleton allows less
 
 # Rules stay as they are while no slope has changed by more than this share,
 SLOPE_DRIFT = 0.02

@@ -74,13 +74,16 @@ class FarField:
         charges: np.ndarray,
         keep: Callable[[np.ndarray, np.ndarray], None] | None = None,
     ) -> np.ndarray:
-        plan, basis = self._plan, self.basis
+        plan, basis, settings = self._plan, self.basis, self._settings.copy()
+        # Rough powers would not match those of `rows`, and constants would leave the null space.
+        settings.wants_matrix, settings.rough_powers = True, False
+        settings.wants_residual = (channels[:, 0] != STIFFNESS).any()
 
         def run(task: np.ndarray, state: tuple[np.ndarray, Record]) -> None:
             strengths = np.empty(len(task))
             far_sums(
                 plan.far[task], plan.forest.clusters, basis.skeletons, basis.sizes, basis.normals,
-                self._settings, self.secant_share, channels, charges, state[0], strengths, state[1],
+                settings, self.secant_share, channels, charges, state[0], strengths, state[1],
             )  # fmt: skip
             if keep is not None:
                 keep(task, strengths)

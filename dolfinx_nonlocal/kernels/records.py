@@ -57,6 +57,7 @@ SETTINGS = layout(
     horizon_rule=np.int64,
     jump_rule=np.int64,
     # Quadrature aims at errors of exp(−digits). calibration/quadrature.py explains each.
+    rough_powers=np.bool_,
     clearances=(float, max(HIGHEST_DEGREE) + 1),
     clearance_bonus=(float, 5),  # by the number of vertices
     pair_digits=(float, MOST_SHARED + 1),  # by the number of shared vertices
@@ -79,8 +80,12 @@ def evaluate_batch(
     settings: Record, batch: Record, count: int, is_facet: bool, shared: int, secant_share: float
 ) -> None:
     """Call the integrand for this kind of pair, and blend the frozen matrix into the stiffness."""
+    batch.skips_flux = not (settings.wants_residual or secant_share)
+    batch.is_rough = settings.rough_powers
+    batch.skips_stiffness = not settings.wants_matrix
     evaluate(settings.integrand, batch, count, settings.parameters[int(is_facet), shared])
-    for i in range(0, count if secant_share and not settings.linear else 0, LANES):
+    is_blended = secant_share > 0 and settings.wants_matrix and not settings.linear
+    for i in range(0, count if is_blended else 0, LANES):
         tangent = load(batch.stiffness, i)
         store(batch.stiffness, i, tangent + secant_share * (load(batch.secant, i) - tangent))
 

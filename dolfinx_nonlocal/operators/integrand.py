@@ -35,6 +35,9 @@ BATCH = layout(
     secant=_ROW,
     stiffness=_ROW,
     scratch=_ROW,
+    skips_flux=np.bool_,  # whether `quotient` and `secant` may be left out
+    skips_stiffness=np.bool_,
+    is_rough=np.bool_,  # whether powers of r may err by 3e-7
     rounding2=float,  # the squared rise over which to round a kink, besides the operator's own
     # Filled in only for an operator whose traits say `needs_points`. For elements that touch, x and
     # y lie on the two faces of a deal, and the first rows of `shared_face` are the shared vertices.

@@ -14,8 +14,9 @@ from scipy.special import beta as beta_function
 
 from dolfinx_nonlocal.operators.base import Operator, Traits, ball_volume
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
+from dolfinx_nonlocal.operators.powers import power_of_r2
 from dolfinx_nonlocal.simd.compiler import Record, inlined
-from dolfinx_nonlocal.simd.elementary import exp2, fit, log2, power
+from dolfinx_nonlocal.simd.elementary import exp2, fit, log2
 from dolfinx_nonlocal.simd.lanes import LANES, Lanes, bits, load, spread, sqrt, store, where
 from dolfinx_nonlocal.support.checks import real_in
 
@@ -75,21 +76,24 @@ def _parameters(second_derivative: np.ndarray, a: float, beta: float, kind: Pair
 
 
 @inlined
-def _polynomials(z: Lanes, p: Any, first: int, terms: int) -> tuple[Lanes, Lanes, Lanes]:
+def _polynomials(
+    z: Lanes, p: Any, first: int, terms: int, batch: Record
+) -> tuple[Lanes, Lanes, Lanes]:
     quotient, secant, tangent = spread(p[first]), spread(p[first + 1]), spread(p[first + 2])
-    for k in range(first + 3, first + 3 * terms, 3):
+    for k in range(first + 3, first if batch.skips_flux else first + 3 * terms, 3):
         quotient = quotient * z + p[k]
         secant = secant * z + p[k + 1]
+    for k in range(first + 3, first if batch.skips_stiffness else first + 3 * terms, 3):
         tangent = tangent * z + p[k + 2]
     return quotient, secant, tangent
 
 
 @inlined
-def _steep(slope2: Lanes, p: Any, terms: int) -> tuple[Lanes, Lanes, Lanes]:
+def _steep(slope2: Lanes, p: Any, terms: int, batch: Record) -> tuple[Lanes, Lanes, Lanes]:
     inverse = 1.0 / slope2
     logarithm = log2(slope2)
     decay = exp2(max(-p[_A] * logarithm, -1000.0))
-    quotient, secant, tangent = _polynomials(inverse, p, _POLYNOMIALS + 3 * terms, terms)
+    quotient, secant, tangent = _polynomials(inverse, p, _POLYNOMIALS + 3 * terms, terms, batch)
     saturated = p[_SLOPE] * sqrt(inverse)
     quotient = decay * quotient + saturated + p[_OFFSET] * inverse
     secant = decay * secant + saturated
@@ -104,19 +108,20 @@ def _steep(slope2: Lanes, p: Any, terms: int) -> tuple[Lanes, Lanes, Lanes]:
 def _graph(batch: Record, count: int, p: Any) -> None:
     terms = int(p[_TERMS])
     # Two short loops overlap their iterations better than one long one.
-    for i in range(0, count, LANES):
-        store(batch.scratch, i, power(load(batch.r2, i), p[_EXPONENT]))
+    power_of_r2(batch, count, p[_EXPONENT], 1.0, batch.scratch)
     for i in range(0, count, LANES):
         rise = load(batch.rise, i)
         slope2 = rise * rise / load(batch.r2, i)
-        quotient, secant, tangent = _polynomials(slope2, p, _POLYNOMIALS, terms)
+        quotient, secant, tangent = _polynomials(slope2, p, _POLYNOMIALS, terms, batch)
         is_steep = slope2 > 1.0
         if bits(is_steep):
-            steep = _steep(max(slope2, 1.0), p, terms)
+            steep = _steep(max(slope2, 1.0), p, terms, batch)
             quotient = where(is_steep, steep[0], quotient)
             secant = where(is_steep, steep[1], secant)
             tangent = where(is_steep, steep[2], tangent)
         k = load(batch.scratch, i)
-        store(batch.quotient, i, k * quotient)
-        store(batch.secant, i, k * secant)
-        store(batch.stiffness, i, k * tangent)
+        if not batch.skips_flux:
+            store(batch.quotient, i, k * quotient)
+            store(batch.secant, i, k * secant)
+        if not batch.skips_stiffness:
+            store(batch.stiffness, i, k * tangent)

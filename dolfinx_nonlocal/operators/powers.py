@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
-from dolfinx_nonlocal.simd.compiler import Record
-from dolfinx_nonlocal.simd.elementary import exp2, log2, power
+from dolfinx_nonlocal.simd.compiler import Record, inlined
+from dolfinx_nonlocal.simd.elementary import exp2, log2, power, rough_power
 from dolfinx_nonlocal.simd.lanes import LANES, load, store
 
 _FACTOR, _EXPONENT, _P, _SOFTENING2 = range(4)
@@ -25,10 +25,19 @@ def power_integrand(
     return Integrand(_quadratic if p == 2 else _general, parameters, dim, linear=p == 2)
 
 
+@inlined
+def power_of_r2(
+    batch: Record, count: int, exponent: float, factor: float, result: np.ndarray
+) -> None:
+    """Write factor·r2^exponent."""
+    for i in range(0, count if batch.is_rough else 0, LANES):
+        store(result, i, factor * rough_power(load(batch.r2, i), exponent))
+    for i in range(0, 0 if batch.is_rough else count, LANES):
+        store(result, i, factor * power(load(batch.r2, i), exponent))
+
+
 def _quadratic(batch: Record, count: int, p: Any) -> None:
-    factor, exponent = p[_FACTOR], p[_EXPONENT]
-    for i in range(0, count, LANES):
-        store(batch.stiffness, i, factor * power(load(batch.r2, i), exponent))
+    power_of_r2(batch, count, p[_EXPONENT], p[_FACTOR], batch.stiffness)
 
 
 def _general(batch: Record, count: int, p: Any) -> None:

@@ -1,4 +1,4 @@
-"""Branch-free logarithms and powers of lanes, good to about 1e-13."""
+"""Branch-free logarithms and powers of lanes, good to about 1e-13 unless they are rough."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,8 +23,11 @@ def fit(function: Callable[..., Any], degree: int, lower: float, upper: float) -
 
 
 # log2(m) = t·P(t²) with t = (m − 1)/(m + 1), for m between 1/√2 and √2.
-_LOG = tuple(fit(lambda z: 2 / np.log(2) * np.arctanh(z**0.5) / z**0.5, 5, 0, 0.02944)[::-1])
-_EXP = tuple(fit(np.exp2, 9, -0.5, 0.5)[::-1])
+_LOG, _ROUGH_LOG = (
+    tuple(fit(lambda z: 2 / np.log(2) * np.arctanh(z**0.5) / z**0.5, degree, 0, 0.02944)[::-1])
+    for degree in (5, 2)
+)
+_EXP, _ROUGH_EXP = (tuple(fit(np.exp2, degree, -0.5, 0.5)[::-1]) for degree in (9, 5))
 
 
 def _integers(value: int) -> Any:
@@ -61,27 +64,46 @@ def _scaled(_: Any, x: Any, rounded: Any) -> Any:
 
 
 @inlined
-def log2(x: Lanes) -> Lanes:
-    """For positive, normal x."""
+def _horner(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+    value = coefficients[0] * x + coefficients[1]
+    for k in range(2, len(coefficients)):
+        value = value * x + coefficients[k]
+    return value
+
+
+@inlined
+def _log2(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
     exponent = _binary_exponent(x) - (_ROUNDER + 1023)
     mantissa = _scaled(x, _ROUNDER - exponent)
     t = (mantissa - 1.0) / (mantissa + 1.0)
-    z = t * t
-    c = _LOG
-    return exponent + t * (((((c[0] * z + c[1]) * z + c[2]) * z + c[3]) * z + c[4]) * z + c[5])
+    return exponent + t * _horner(t * t, coefficients)
+
+
+@inlined
+def _exp2(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+    rounded = x + _ROUNDER
+    return _scaled(_horner(x - (rounded - _ROUNDER), coefficients), rounded)
+
+
+@inlined
+def log2(x: Lanes) -> Lanes:
+    """For positive, normal x."""
+    return _log2(x, _LOG)
 
 
 @inlined
 def exp2(x: Lanes) -> Lanes:
     """For |x| < 1022."""
-    rounded = x + _ROUNDER
-    f = x - (rounded - _ROUNDER)
-    c = _EXP
-    high = (((c[0] * f + c[1]) * f + c[2]) * f + c[3]) * f + c[4]
-    return _scaled(((((high * f + c[5]) * f + c[6]) * f + c[7]) * f + c[8]) * f + c[9], rounded)
+    return _exp2(x, _EXP)
 
 
 @inlined
 def power(x: Lanes, exponent: float) -> Lanes:
     """For x > 0."""
     return exp2(exponent * log2(x))
+
+
+@inlined
+def rough_power(x: Lanes, exponent: float) -> Lanes:
+    """The same to 3e-7, for |exponent| < 3, with two thirds of the work."""
+    return _exp2(exponent * _log2(x, _ROUGH_LOG), _ROUGH_EXP)

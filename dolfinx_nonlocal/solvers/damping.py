@@ -61,6 +61,12 @@ class Damping:
         """Whether the equation is the true one."""
         return self._softening <= self._final
 
+    def finish(self) -> None:
+        """Skip the stages that are left."""
+        self._softening = self._final
+        softening = self._final * self._scale
+        self._accepted = self.relaxation = dataclasses.replace(self.relaxation, softening=softening)
+
     def aim(self, x: PETSc.Vec, direction: PETSc.Vec, length: float) -> None:
         """Prepare for a trial with this step length, as if it will be accepted."""
         degree, used = self._equation.traits.degree, self._accepted.secant_share

@@ -14,9 +14,10 @@ from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
 from dolfinx_nonlocal.assembly.form import read_exterior, same_data
-from dolfinx_nonlocal.assembly.planner import Planner
+from dolfinx_nonlocal.assembly.ladder import Ladder
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.data.load import load_vector
+from dolfinx_nonlocal.solvers.anchors import Anchors
 from dolfinx_nonlocal.solvers.local_term import LocalTerm
 from dolfinx_nonlocal.support.garbage import collect_garbage
 
@@ -38,21 +39,30 @@ class Equation:
         load: c∫fv.
         baseline: The value of u at the height 0.
         exterior: g, as heights.
+        ladder: Which tolerance evaluations have.
     """
 
     def __init__(self, assembler: Assembler, local: LocalTerm | None) -> None:
         self.assembler, self.local, self.traits = assembler, local, assembler.traits
         self.space, self.unknowns = assembler.space, assembler.space.unknowns
-        self.matrix, self._planner = assembler.new_matrix(), Planner(assembler)
+        self.matrix, self.ladder = assembler.new_matrix(), Ladder(assembler)
+        self._anchors = Anchors(self.space) if self.space.is_enclosed else None
+        # What the matrix holds besides the operator, and the Jacobian of F that this was made from.
         self._term: PETSc.Mat | None = None
+        self._term_source: tuple[PETSc.Mat | None, bool] | None = None
         self.has_data = False
 
     @property
-    def is_symmetric(self) -> bool:
-        return self.local is None or self.local.is_symmetric
+    def floats(self) -> bool:
+        """Whether a constant may be added to a solution."""
+        return self._anchors is not None and self._anchors.floats
 
-    def read_data(self, f: Any, g: Any) -> None:
-        """Set `load`, `baseline` and `exterior`."""
+    @property
+    def is_symmetric(self) -> bool:
+        return self.assembler.is_symmetric and (self.local is None or self.local.is_symmetric)
+
+    def read_data(self, f: Any, g: Any, *, in_time: bool = False) -> None:
+        """Set `load`, `baseline` and `exterior`. Steps `in_time` keep the mean of u themselves."""
         assembler, space = self.assembler, self.space
         factor = assembler.operator.load_factor(space.dim)
         self.load = self.unknowns.take(factor * load_vector(space.domain, f, assembler.tol))
@@ -68,7 +78,27 @@ class Equation:
             facet_values=data.facet_values - self.baseline,
             heights=data.heights - self.baseline,
         )
-        self.has_data = True
+        self.has_data, self._in_time = True, in_time
+        if self._anchors is not None and not self._anchors.has_data:
+            if data.vertex_values.any():
+                raise ValueError('With boundary="neumann", g acts only on the cells of dirichlet=.')
+            self._check_floating(self._anchors)
+
+    def _check_floating(self, anchors: Anchors) -> None:
+        """Find out whether F sees a constant in u. If not, the load must balance."""
+        anchors.floats, zero = False, self.unknowns.vector()
+        kept = None if self.local is None else self.local.u.x.array.copy()
+        ramp = self.unknowns.take(np.linspace(0, 1, self.space.node_count))
+        at_zero, at_ramp, shifted = map(self.local_residual, (zero, ramp, ramp + 1.0))
+        if self.local is not None:
+            self.local.u.x.array[:] = kept
+        rounding = 1e-12 * at_ramp.norm(PETSc.NormType.N1)
+        if largest(shifted - at_ramp) <= rounding:
+            if (
+                abs((at_ramp - at_zero).sum()) <= rounding
+            ):  # unlike advection, which may shed a load
+                self.load = anchors.balanced(self.load, self.load - at_zero, self.assembler.tol)
+            anchors.floats = not self._in_time
 
     def heights(self, x: PETSc.Vec) -> np.ndarray:
         """At all nodes."""
@@ -80,7 +110,8 @@ class Equation:
 
     def values(self, x: PETSc.Vec) -> np.ndarray:
         """The function u at all nodes."""
-        return self.space.values(x + self.baseline, self._given)
+        values = self.space.values(x + self.baseline, self._given)
+        return values if self._anchors is None else self._anchors.complete(values)
 
     def with_data(self, at_vertices: np.ndarray) -> np.ndarray:
         """At all nodes: these values at the unknowns, and g elsewhere."""
@@ -98,7 +129,8 @@ class Equation:
         """F at these unknowns, to which its function is set."""
         if self.local is None:
             return self.unknowns.vector()
-        self.store(x, self.local.u)
+        values = self.space.values(x + self.baseline, self._given)
+        self.space.domain.numbering.scatter(values, self.local.u)
         return self.local.residual()
 
     def rests_at_baseline(self) -> bool:
@@ -118,15 +150,27 @@ class Equation:
         residual = nonlocal_part.residual - self.load
         if self.local is not None:
             residual += self.local_residual(x)
-            if (term := self.local.jacobian()) is not self._term:
-                self.matrix.set_local_term(term)
-                self._term = term
+        self._set_term(None if self.local is None else self.local.jacobian())
         energy = nonlocal_part.energy - self.load.dot(x + self.baseline)
         return State(x, energy, residual, self.matrix.mat.getDiagonal())
 
+    def _set_term(self, term: PETSc.Mat | None) -> None:
+        known = self._term_source
+        if known is not None and known[0] is term and known[1] == self._in_time:
+            return
+        self._term_source = term, self._in_time
+        if term is not None or self._term is not None:
+            self.matrix.set_local_term(term)
+        if self._anchors is not None:
+            term = self._anchors.with_springs(
+                term, self.matrix.mat.getDiagonal(), not self._in_time
+            )
+            self.matrix.set_local_term(term)
+        self._term = term
+
     def _evaluate_operator(self, x: PETSc.Vec, relaxation: Relaxation, settled: bool) -> Evaluation:
-        self._term = None
-        return self._planner.evaluate(
+        self._term_source = None
+        return self.ladder.evaluate(
             self.heights(x), self.exterior, self.matrix, relaxation, settled=settled
         )
 
@@ -140,7 +184,10 @@ class LinearEquation(Equation):
         if self._known is None or not same_data(self._known[0], self.exterior):
             heights = self.heights(self.unknowns.vector())
             matrix = self.matrix if self._known is None else None
-            self._known = self.exterior, self._planner.evaluate(heights, self.exterior, matrix)
+            self._known = (
+                self.exterior,
+                self.ladder.evaluate(heights, self.exterior, matrix, JACOBIAN),
+            )
         return self._known[1]
 
     def _evaluate_operator(self, x: PETSc.Vec, relaxation: Relaxation, settled: bool) -> Evaluation:

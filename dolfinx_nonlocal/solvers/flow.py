@@ -117,7 +117,7 @@ class GradientFlow:
         self._prepare()
         problem, equation = self.problem, self.problem.equation
         self.history = []
-        problem.read_data()
+        problem.read_data(in_time=True)
         x, relaxation = (
             equation.unknowns_of(self.u),
             Relaxation(1.0, wall_width=wall_width(equation)),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_nonlocal.calibration import iteration as fitted
 from dolfinx_nonlocal.linalg.krylov import Krylov
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.solvers.bounds import Bounds
@@ -18,6 +19,13 @@ from dolfinx_nonlocal.solvers.line_search import search_line
 from dolfinx_nonlocal.solvers.stopping import Progress
 
 _Reason = PETSc.SNES.ConvergedReason
+_NEWTON_TYPES = PETSc.SNES.Type.NEWTONLS, PETSc.SNES.Type.VINEWTONRSLS
+_MOST_STEPS = 200
+_NONLINEAR_RTOL = 1e-6
+
+
+# Takes a step, and by how much better quadrature has just moved the energy of its iterate.
+type Report = Callable[[Step, float], None]
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -42,7 +50,7 @@ class Newton:
         snes.setType(PETSc.SNES.Type.VINEWTONRSLS if bounded else PETSc.SNES.Type.NEWTONLS)
         # An active set may move by only one layer of cells in a step.
         layers = bounded * round(space.unknowns.count ** (1 / space.dim))
-        snes.setTolerances(rtol=1e-6, stol=1e-8, atol=0, max_it=200 + layers)
+        snes.setTolerances(rtol=1e-6, stol=1e-8, atol=0, max_it=_MOST_STEPS + layers)
         snes.setMaxFunctionEvaluations(10**6)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
         snes.setFunction(self._callback("_residual"), space.unknowns.vector())
@@ -51,14 +59,14 @@ class Newton:
         if "snes_linesearch_type" not in options:
             snes.getLineSearch().setType(PETSc.SNESLineSearch.Type.NONE)
             snes.setLineSearchPreCheck(self._callback("_search", failure=False))
-        rtol = 1e-10 if equation.traits.linear else 1e-6
+        rtol = 1e-10 if equation.traits.linear else _NONLINEAR_RTOL
         self.krylov = Krylov(
             snes.getKSP(), space, equation.matrix, equation.traits,
             "jacobi" if bounded else preconditioner, options, rtol,
         )  # fmt: skip
         self.krylov.configure(snes)
         self._error: BaseException | None = None
-        self._report: Callable[[Step], None] | None = None
+        self._report: Report | None = None
 
     def _callback(self, method: str, failure: Any = None) -> Callable[..., Any]:
         """An error ends the iteration in order, since one raised through PETSc leaves it locked."""
@@ -75,11 +83,30 @@ class Newton:
             arguments[-1].set(math.inf)  # which stops SNES whatever its convergence test
         return failure
 
-    def solve(self, x: PETSc.Vec, bounds: Bounds, report: Callable[[Step], None]) -> str:
+    def solve(self, x: PETSc.Vec, bounds: Bounds, report: Report) -> str:
         """Iterate from `x`, reporting each step. Returns why it failed, or "" if it did not."""
         equation, snes, self._bounds = self._equation, self.snes, bounds
         x = bounds.clip(x.array_r)
         self._damping, self._progress = Damping(equation, x), Progress(equation, x)
+        # Rough steps are more steps, which a user's own limit or method may not allow for.
+        if snes.getTolerances()[3] >= _MOST_STEPS and snes.getType() in _NEWTON_TYPES:
+            equation.ladder.enter()
+        self._own_rtol, self._last_step, self._set_up_for = snes.ksp.rtol, math.inf, ""
+        self._spared = 1.0
+        try:
+            return self._solve_from(x, report)
+        finally:
+            self._report = None
+            self._leave_ladder()
+
+    def _leave_ladder(self) -> None:
+        if "ksp_rtol" not in self._options:
+            self.snes.ksp.setTolerances(rtol=self._own_rtol)
+        self.snes.ksp.getPC().setReusePreconditioner(False)
+        self._equation.ladder.leave()
+
+    def _solve_from(self, x: PETSc.Vec, report: Report) -> str:
+        equation, snes, bounds = self._equation, self.snes, self._bounds
         self.state = self._evaluate(x)
         if not x.size:
             return ""
@@ -87,14 +114,19 @@ class Newton:
         if bounds.are_given:
             snes.setVariableBounds(*bounds.for_petsc())
         self._report = report
-        try:
-            with self._options.applied():
+        with self._options.applied():
+            self._iterate()
+            broke_down = snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
+            if broke_down and equation.local is not None and self.krylov.allow_any_matrix():
                 self._iterate()
-                broke_down = snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
-                if broke_down and equation.local is not None and self.krylov.allow_any_matrix():
-                    self._iterate()
-        finally:
-            self._report = None
+            # A user's own test may have passed on an equation that was still rough or softened.
+            is_final = equation.ladder.is_accurate and self._damping.is_final
+            is_done = is_final or self._progress.fading < 1e-6 or not self._residual_norm
+            if snes.getType() in _NEWTON_TYPES and snes.getConvergedReason() > 0 and not is_done:
+                equation.ladder.leave()
+                self._damping.finish()
+                self.state = self._evaluate(self.state.x)
+                self._iterate()
         if (reason := snes.getConvergedReason()) == _Reason.DIVERGED_LINEAR_SOLVE:
             return f"KSP_{reason_name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())}"
         return "" if reason > 0 else f"SNES_{reason_name(_Reason, reason)}"
@@ -127,8 +159,21 @@ class Newton:
 
     def _jacobian(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._at(x)
+        if self._equation.ladder.is_rough and x.size >= fitted.INEXACT_FROM:
+            self._economise(self._last_step)
         if not self._equation.is_symmetric:
             self.krylov.allow_any_matrix()
+
+    def _economise(self, last_step: float) -> None:
+        """Solve for a step no better than it deserves, unless the user has set how well."""
+        ksp, (least, most) = self.snes.ksp, fitted.INEXACT_RTOLS
+        if "ksp_rtol" not in self._options and self._own_rtol == _NONLINEAR_RTOL:
+            ksp.setTolerances(rtol=min(max(min(last_step, 1) ** 2, least), most))
+            self._spared = math.log(_NONLINEAR_RTOL, ksp.rtol)  # of the iterations, as a factor
+        is_costly = self.krylov.preconditioner == "multigrid" and "pc_type" not in self._options
+        is_fine = last_step <= fitted.STALE_PRECONDITIONER and self._set_up_for == "multigrid"
+        ksp.getPC().setReusePreconditioner(is_costly and is_fine)
+        self._set_up_for = self.krylov.preconditioner
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale the step y, which PETSc is about to subtract from x."""
@@ -141,7 +186,7 @@ class Newton:
             self._damping.aim(start.x, direction, length)
             return self._at(self._bounds.clip(start.x.array_r + length * direction.array_r))
 
-        noise = None if equation.local else 10 * equation.assembler.tol
+        noise = None if equation.local else 10 * equation.ladder.tol
         self._length, _ = search_line(start, direction, evaluate, noise)
         y.scale(self._length)
         return True
@@ -152,28 +197,46 @@ class Newton:
             return
         state, self._advanced = self._at(snes.getSolution()), iteration
         step = state.x - self.state.x if self._direction is None else self._direction
-        if iteration and self._damping.accept(state.x, step):
-            self._progress.restart()
-            state = self._evaluate(state.x)
+        progress, ladder = self._progress, self._equation.ladder
+        changed = bool(iteration) and self._damping.accept(state.x, step)
+        if not changed:
+            self._take(state, step if iteration else None)
+            self._last_step = progress.step
+            changed = ladder.climb(progress.error_for_climbing(self._length))
+        revision = 0.0
+        if changed:
+            progress.restart()
+            before, state = state.energy, self._evaluate(state.x)
+            revision = state.energy - before if math.isfinite(before) else 0.0
+            self._take(state, None)
             state.residual.copy(snes.getFunction()[0])
-        self.state, residual = state, self._bounds.unblocked(state.x, state.residual)
-        self._progress.update(state, residual, step if iteration else None)
-        self._residual_norm = residual.norm()
         if iteration:
             iterations = snes.ksp.getIterationNumber()
-            self.krylov.adapt(iterations)
+            self.krylov.adapt(iterations * self._spared)
             assert self._report is not None
-            self._report(Step(self._residual_norm, state.energy, self._length, iterations))
+            self._report(
+                Step(self._residual_norm, state.energy, self._length, iterations), revision
+            )
+
+    def _take(self, state: State, step: PETSc.Vec | None) -> None:
+        self.state, residual = state, self._bounds.unblocked(state.x, state.residual)
+        self._progress.update(state, residual, step)
+        self._residual_norm = residual.norm()
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._advance(snes, iteration)
         progress, (rtol, atol, stol, most_steps) = self._progress, snes.getTolerances()
         solved = snes.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        if norms[2] <= atol or not self._residual_norm:
+        if self._residual_norm <= atol:
             return _Reason.CONVERGED_FNORM_ABS
         if self._is_linear and iteration and solved:
             return _Reason.CONVERGED_FNORM_RELATIVE
-        is_close = self._damping.is_final and progress.defect <= rtol and progress.error <= stol
+        is_close = (
+            self._damping.is_final
+            and self._equation.ladder.is_accurate
+            and progress.defect <= rtol
+            and progress.error <= stol
+        )
         if is_close or progress.fading <= stol:
             return _Reason.CONVERGED_SNORM_RELATIVE
         if not np.isfinite(norms[2]):

@@ -4,6 +4,7 @@ import functools
 import logging
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -185,8 +186,10 @@ class NonlocalProblem(OnSpace):
         bounds = Bounds(self._bounds, equation)
         search = WitnessSearch(equation, bounds)
 
-        def report(step: Step) -> None:
+        def report(step: Step, revision: float) -> None:
             equation.store(newton.state.x, self.u)
+            # Earlier energies had the same error, and the history should not show that as a rise.
+            self.history[:] = [replace(old, energy=old.energy + revision) for old in self.history]
             self.history.append(step)
             if comm.rank == 0:
                 logger.info("Newton step %d: %s", len(self.history), step)
@@ -211,7 +214,7 @@ class NonlocalProblem(OnSpace):
             )
         return self.u
 
-    def read_data(self) -> None:
+    def read_data(self, *, in_time: bool = False) -> None:
         """Internal: hand f and g to the equation, as each solve does first."""
         if not self.num_unknowns:
             warnings.warn(
@@ -229,7 +232,12 @@ class NonlocalProblem(OnSpace):
                     "values are meant, copy them into another Function.",
                     stacklevel=3,
                 )
-        self.equation.read_data(self.f, self.g)
+        self.equation.read_data(self.f, self.g, in_time=in_time)
+        if self._bounds and self.equation.floats:
+            raise ValueError(
+                'With boundary="neumann", bounds need something else that holds u: dirichlet=, or '
+                "a term such as u*v*dx in F."
+            )
 
     def jump(self) -> Jump:
         """At each vertex of ∂Ω, g minus the value of `u` from inside. It needs boundary="jump"."""

@@ -45,6 +45,13 @@ class Progress:
         is_small = self.step <= max(10 * self._equation.assembler.tol, 1e-7)
         return is_small and (self.defect <= 0.1 or self._setbacks >= 2)
 
+    def error_for_climbing(self, step_length: float) -> float:
+        """`error`, once small cells have caught up too; 0 if rough quadrature may be in the way."""
+        is_stuck = self._setbacks >= 2 or step_length < 0.3
+        if is_stuck and self.step <= 3 * self._equation.ladder.tol:
+            return 0.0
+        return self.error if self.defect <= 0.1 else math.inf
+
     def update(self, state: State, residual: PETSc.Vec, step: PETSc.Vec | None) -> None:
         """Take in a new iterate, its residual where no bound is active, and the step to it."""
         equation, height = self._equation, largest(state.x)

@@ -72,6 +72,7 @@ class Accuracy:
         settings.ridge_digits = self._digits(fitted.RIDGE_FACTOR)
         settings.jump_digits = self._digits(self._pick(fitted.JUMP_FACTOR))
         settings.least_foot_degree = 2 + 3 * traits.needs_points
+        settings.rough_powers = self._target >= fitted.ROUGH_POWERS_FROM
         settings.most_bisections = fitted.MOST_BISECTIONS
 
         finer = fitted.DEFAULT_TOL / self.tol
@@ -107,6 +108,7 @@ class Accuracy:
         criteria.horizon = self.traits.horizon
         # Rounding limits the skeletons' threshold; distance supplies the accuracy beyond it.
         shortfall = self.skeleton_threshold / (self._target * fitted.SKELETON_SLACK)
-        criteria.cluster_clearance = fitted.CLUSTER_CLEARANCE * shortfall ** (1 / 7)
+        surplus = max(self._target / fitted.CLOSER_CLUSTERS_FROM, 1)
+        criteria.cluster_clearance = fitted.CLUSTER_CLEARANCE * shortfall ** (1 / 7) / surplus**0.1
         criteria.element_clearance = self.settings().clearances[self.skeleton_degree]
         return criteria

@@ -1,0 +1,104 @@
+"""Rough quadrature in every step of an iteration, and the full tolerance only once.
+
+An iteration first nearly converges with the cheapest rules. There a better pass, without a matrix,
+measures the error of the rough residual. Added to all later rough residuals, this *correction*
+leaves only the change of that error, which is proportional to the distance moved since. Each rung
+of the ladder renews the correction with a smaller tolerance, after a shorter move, up to the full
+one.
+
+This is defect correction. It serves graphs in 2D and 3D: a kink's error is not smooth enough, a
+linear operator needs one pass in any case, and in 1D accuracy is cheap.
+"""
+
+import math
+
+import numpy as np
+
+from dolfinx_nonlocal.assembly.assembler import Assembler, Evaluation, Relaxation
+from dolfinx_nonlocal.assembly.planner import Planner
+from dolfinx_nonlocal.calibration import iteration as fitted
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData
+from dolfinx_nonlocal.linalg.storage import StoredMatrix
+
+
+class Ladder:
+    """Evaluates like a `Planner`: at the full tolerance, except between `enter` and `leave`."""
+
+    def __init__(self, assembler: Assembler) -> None:
+        self._assembler, self._accurate = assembler, Planner(assembler)
+        self.leave()
+
+    def enter(self) -> None:
+        """Begin an iteration with rough rules, if they serve this operator."""
+        assembler = self._assembler
+        self.leave()
+        is_graph = assembler.traits.degree is None and assembler.space.dim > 1
+        if is_graph and assembler.tol <= fitted.FIRST_CORRECTION:
+            self._rough = Planner(assembler.rougher(fitted.ROUGH_TOL))
+            rungs = int(math.log(fitted.FIRST_CORRECTION / assembler.tol, fitted.RUNG))
+            self._tolerances = [assembler.tol * fitted.RUNG**k for k in range(rungs, 0, -1)]
+            self._tolerances += [assembler.tol] * (1 + fitted.SPARE_CORRECTIONS)
+            self.tol = fitted.ROUGH_ERROR
+
+    def leave(self) -> None:
+        """Return to the full tolerance."""
+        self._rough: Planner | None = None
+        self._correction: Evaluation | None = None
+        self._has_just_climbed = False
+        self.tol = self._assembler.tol  # about the error of evaluations
+
+    @property
+    def is_rough(self) -> bool:
+        return self._rough is not None
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether the last evaluation was good to the full tolerance."""
+        return self.tol <= self._assembler.tol
+
+    def evaluate(
+        self, values: np.ndarray, exterior: ExteriorData, matrix: StoredMatrix | None,
+        relaxation: Relaxation, *, settled: bool = False,
+    ) -> Evaluation:  # fmt: skip
+        """As `Planner.evaluate`."""
+        planner, correction, space = self._rough, self._correction, self._assembler.space
+        if planner is None:
+            return self._accurate.evaluate(values, exterior, matrix, relaxation, settled=settled)
+        distance = math.inf
+        if correction is not None:
+            moved = values - self._corrected_at
+            distance = np.abs(moved).max() / (np.ptp(values[space.touches_omega]) or 1)
+        plan, holds = planner.plan, distance <= fitted.ROUGH_RULES_HOLD
+        if distance or not self._has_just_climbed:  # otherwise the last pass and its matrix serve
+            rough = planner.evaluate(values, exterior, matrix, relaxation, settled=holds)
+            self._last = values, exterior, relaxation, rough
+        rough, self._has_just_climbed = self._last[-1], False
+        if correction is None or planner.plan is not plan:  # other rules have other errors
+            self._correction, self.tol = None, fitted.ROUGH_ERROR
+            return rough
+
+        # A move beyond the expected error shows that this equation magnifies errors.
+        self.tol = max(self._correction_tol, max(fitted.ROUGH_ERROR, distance) * distance)
+        work = correction.residual.dot(space.unknowns.take(moved))
+        energy = rough.energy + correction.energy + work
+        return Evaluation(energy, rough.residual + correction.residual)
+
+    def climb(self, error: float) -> bool:
+        """Move up a rung if an iterate with this estimated error is as good as the rung allows.
+
+        Returns whether it has. The iterate, which must be the last function, then needs a new
+        evaluation.
+        """
+        if self.is_accurate or error > self.tol:
+            return False
+        if not self._tolerances:
+            self.leave()
+            return True
+        values, exterior, relaxation, rough = self._last
+        tol, assembler = self._tolerances.pop(0), self._assembler
+        planner = Planner(assembler.rougher(tol)) if tol > assembler.tol else self._accurate
+        better = planner.evaluate(values, exterior, None, relaxation, settled=True)
+        energy = better.energy - rough.energy if math.isfinite(better.energy) else 0.0
+        self._correction = Evaluation(energy, better.residual - rough.residual)
+        self._corrected_at, self._correction_tol, self._has_just_climbed = values, tol, True
+        return True
