@@ -139,3 +139,10 @@ def local_matrix(domain, integrand):
     return matrix_of(
         domain, restricted_matrix(domain.interior, dolfinx.fem.form(integrand(w, v) * ufl.dx))
     )
+
+
+def integral(integrand, domain):
+    """Over Ω."""
+    return domain.comm.allreduce(
+        dolfinx.fem.assemble_scalar(dolfinx.fem.form(integrand * domain.dx))
+    )

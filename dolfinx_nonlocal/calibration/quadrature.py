@@ -28,7 +28,8 @@ PAIR_FACTORS = ((0.2, 8, 8), (0.2, 8, 8, 8), (0.1, 0.1, 1, 5, 5))
 # face behaves as if its clearance were larger by this share, by its number of vertices.
 CLEARANCE_BONUS = ((0, 0, 0), (0, 0, 0, 0), (0, 0, 0, 0.1, 0.2))
 RIDGE_FACTOR = 0.1  # across a ridge
-JUMP_FACTOR = (2, 2, 0.3)  # in σ and t, for a pair across a jump
+JUMP_FACTOR = (2, 2, 3)  # in σ and t, for a pair across a jump
+WALL_FACTOR = (1, 1, 10)  # on PAIR_FACTORS, for such a pair, which holds more of the energy
 LEAST_SCALE = 1e-3  # times the tolerance: the share of a cell over which a tiny jump is spread
 ROUGH_POWERS_FROM = 5e-6  # the tolerance beside which their error of 3e-7 is negligible
 MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in the hundreds

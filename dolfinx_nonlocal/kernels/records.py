@@ -63,6 +63,7 @@ SETTINGS = layout(
     pair_digits=(float, MOST_SHARED + 1),  # by the number of shared vertices
     ridge_digits=float,
     jump_digits=float,
+    wall_digits=float,
     least_foot_degree=np.int64,
     least_scale=float,
     most_bisections=np.int64,

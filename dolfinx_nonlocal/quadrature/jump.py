@@ -135,7 +135,7 @@ def _panel_clearance(pair: Record, jump: float, low: float, high: float, kinked:
     """
     to_ends = low + high
     # Between faces, the integral over p and p′ spreads a ridge out.
-    least_angle = 1e-3 if pair.first_size == 2 else 0.1
+    least_angle = 1e-6 if pair.first_size == 2 else 0.1
     for i in range(pair.first_size if jump else 0):
         for j in range(pair.first_size, pair.size):
             fall = jump - (pair.planned[i] - pair.planned[j])
@@ -164,6 +164,7 @@ def set_scales(
     over a thin layer, which keeps the Jacobian finite at J = 0.
     """
     decay, digits = _decay(pair, settings), settings.jump_digits
+    pair_digits = settings.pair_digits[pair.shared] + settings.wall_digits
     diameter = _lifted_diameter(pair, jump)
     reach = min(settings.horizon / diameter, 1.0)  # larger scales hold next to nothing
     bend = min(abs(jump) / diameter, reach) if abs(jump) > _UNSURE_JUMP * diameter else 0.0
@@ -186,12 +187,10 @@ def set_scales(
         gauss = rules[2, min(degree_for(clearance, digits + lost), 31)]
         for g in range(gauss.count):
             t = low + (high - low) * gauss.points[1, g]
-            _add_scale(
-                rule, t, (high - low) * gauss.weights[g], settings.pair_digits[pair.shared] + lost
-            )
+            _add_scale(rule, t, (high - low) * gauss.weights[g], pair_digits + lost)
         high = low
     # A facet's profile has a second power, whose exponent is larger by this. The point suits both.
     gap = max(1 - settings.jump_exponent, 1e-3)
     t = high * (decay / (decay + gap)) ** (1 / gap)
     weight = high / decay * (t / high) ** (1 - decay)
-    _add_scale(rule, t, weight, settings.pair_digits[pair.shared] + decay * math.log(high))
+    _add_scale(rule, t, weight, pair_digits + decay * math.log(high))

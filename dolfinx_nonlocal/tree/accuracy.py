@@ -71,6 +71,7 @@ class Accuracy:
         settings.clearance_bonus[: self.dim + 2] = self._pick(fitted.CLEARANCE_BONUS)
         settings.ridge_digits = self._digits(fitted.RIDGE_FACTOR)
         settings.jump_digits = self._digits(self._pick(fitted.JUMP_FACTOR))
+        settings.wall_digits = math.log(self._pick(fitted.WALL_FACTOR))
         settings.least_foot_degree = 2 + 3 * traits.needs_points
         settings.rough_powers = self._target >= fitted.ROUGH_POWERS_FROM
         settings.most_bisections = fitted.MOST_BISECTIONS
