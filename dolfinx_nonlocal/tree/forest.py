@@ -47,6 +47,8 @@ class Forest:
         looks_beyond = not (traits.regional or space.is_enclosed)
         omega = np.flatnonzero(geometry.in_omega)
         collar = np.flatnonzero(~geometry.in_omega & (not traits.regional))
+        if looks_beyond and exterior.sampled_cells is not None:  # samples stand for these
+            collar = collar[~exterior.sampled_cells[collar]]
         facets = np.flatnonzero(~np.isnan(exterior.facet_values) & looks_beyond)
         samples = np.arange(len(exterior.weights) * looks_beyond)
         self.bounds = np.cumsum([0, *map(len, (omega, collar, facets, samples))])
