@@ -158,10 +158,11 @@ class RayRules:
             averaging_tail(order, n, span) for span in spans[:3] for n in counts if n >= 16
         ]
         # Two very fine rules agree with each other only if their kind suits the coefficient.
-        finest = [(settling, *(settling_tail(order, n, span) for n, span in _FINEST_SETTLING))]
+        first, second = (settling_tail(order, n, span) for n, span in _FINEST_SETTLING)
+        finest = [(settling, first, second)]
         for span in spans[1:3]:
-            longer, shorter = (averaging_tail(order, _FINEST_RAY, k * span) for k in (1, 0.7))
-            finest.append((averaging, longer, shorter))
+            first, second = (averaging_tail(order, _FINEST_RAY, k * span) for k in (1, 0.7))
+            finest.append((averaging, first, second))
         allowed, results = _allowed_error(self._tol, means.coefficient.dim), []
         for rules, first, second in finest:
             exact = integral(first)
