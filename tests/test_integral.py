@@ -306,3 +306,9 @@ def test_what_makes_no_sense_is_refused():
     ]:
         with pytest.raises(ValueError, match=cause):
             form_of(distance, domain, **options)
+
+
+def test_abel_equation_of_the_first_kind():
+    domain, abel = cube(1, 50), nl.IntegralOperator(lambda x, y: y[0] < x[0], 0.5)
+    u = nl.NonlocalProblem(abel, domain, f=lambda x: 4 / 3 * x[0] ** 1.5).solve()
+    assert u.x.array == pytest.approx(domain.V.tabulate_dof_coordinates()[:, 0], abs=1e-5)

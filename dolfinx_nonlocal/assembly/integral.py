@@ -42,7 +42,7 @@ class IntegralAssembler(Assembler):
     ) -> None:  # fmt: skip
         self.operator, self.space, self.traits, self.reach = operator, space, operator.traits, 0.0
         self.tol = real_in("assembly_tol", tol, 1e-12, 0.1, closed="[]")
-        self._kernel = Kernel(operator, space.dim)
+        self.fitted, self._kernel = operator, Kernel(operator, space.dim)
         is_large = space.unknowns.count >= HIERARCHICAL_FROM[space.dim - 1]
         if storage == "auto" and is_large and not needs_entries:
             storage = "hierarchical"

@@ -27,7 +27,6 @@ TOUCHING_SHARE = 0.1  # of a cell's pair with itself: the least size that its ne
 # Faces are bisected when their ladder ends. A jump would go on for ever, so the parts are limited
 # to this many, plus this share of the pairs.
 SPARE_PARTS, PARTS_PER_PAIR = 2000, 0.1
-NODES_PER_PART = 4  # in t and σ: a touching pair counts as one more part for this many
 MOST_GENERATIONS = 40
 
 SAMPLES = 2**14  # of pairs of points, which tell the kernel's symmetry and its mean size

@@ -115,8 +115,7 @@ def _refine_faces(
     found.moments[:] += gains
     worst = np.flatnonzero(errors)
     worst = worst[np.argsort(-errors[worst], kind="stable")]
-    radial_nodes = np.prod(fitted.RADIAL_RULES, axis=1)[pairs.rungs[RADIAL, worst]]
-    costs = np.cumsum(2 + radial_nodes * (1 + pairs.rungs[SHARED, worst]) // fitted.NODES_PER_PART)
+    costs = np.cumsum(2 * _part_costs(kernel.dim, pairs, worst))
     worst = worst[costs <= spare]
     if len(worst):
         least_sizes = np.maximum(pairs.least_sizes, found.sizes)
@@ -133,6 +132,21 @@ def _refine_faces(
             sum(np.split(array, 2)) for array in (parts.sizes, parts.errors)
         )
     found.errors[:] += errors
+
+
+def _part_costs(dim: int, pairs: FacePairs, chosen: np.ndarray) -> np.ndarray:
+    """The most nodes on one part of each pair, in units of those on two cells that lie apart."""
+    if not pairs.shared:
+        return np.ones(len(chosen), int)
+
+    def nodes(size: int) -> np.ndarray:
+        rungs = range(len(fitted.DEGREES[dim - 1]))
+        return np.array([len(face_rule(dim, size, rung)[1]) for rung in rungs])
+
+    radial, shared, _ = pairs.rungs[:, chosen]
+    a, b = (nodes(side.shape[1] - pairs.shared)[-1] for side in (pairs.first, pairs.second))
+    others = np.prod(fitted.RADIAL_RULES, axis=1)[radial] * nodes(pairs.shared)[shared]
+    return 1 + a * b * others // nodes(dim + 1)[-1] ** 2
 
 
 def _bisected(pairs: FacePairs) -> tuple[FacePairs, np.ndarray, np.ndarray]:
