@@ -185,7 +185,7 @@ class RayRules:
         if facets.shape[1] == 1:
             return math.inf, 0.0
         rounds = max(2, 4 * fitted.PROBED_PAIRS // len(facets))
-        corners = np.tile(probes.region.points[facets], (rounds, 1, 1))
+        corners = probes.region.points[probes.random.permuted(np.tile(facets, (rounds, 1)), axis=1)]
         middles = corners.mean(axis=1)
         start, end = (middles + 0.999 * (corners[:, k] - middles) for k in range(2))
         cells = np.repeat(probes.random.choice(probes.omega, rounds), len(facets))
@@ -232,6 +232,7 @@ class TouchingRules:
         hardest = omega[np.argsort(lengths[omega] / probes.radii[omega], kind="stable")[:third]]
         largest = omega[np.argsort(-probes.radii[omega], kind="stable")[:third]]
         cells = np.unique(np.r_[hardest, largest, probes.random.choice(omega, third)])
+        cells = np.resize(cells, fitted.PROBED_PAIRS)  # those of a small mesh are tried repeatedly
         at_vertices = self._pairs_at_vertices(cells)
         for shared in range(1, dim + 2):
             kind, facet_kind = PairKind(dim, False, shared), PairKind(dim, True, shared)
@@ -284,7 +285,10 @@ class TouchingRules:
 
     def _feet(self, kind: PairKind, cells: np.ndarray) -> Rule:
         """Tried with x and y near two corners of the cell that holds the shared face."""
-        corners, centres = self._probes.corners[cells], self._probes.centres[cells]
+        probes = self._probes
+        # A mesh orders the corners by position, so its first faces would favour some directions.
+        shuffled = probes.random.random(probes.corners[cells].shape[:2]).argsort(axis=1)
+        corners, centres = probes.corners[cells[:, None], shuffled], probes.centres[cells]
         x, y = ((0.9 * corners[:, k] + 0.1 * centres).T for k in (0, -1))
         face, r = corners[:, : kind.shared].transpose(2, 0, 1), distance(x, y)
 
