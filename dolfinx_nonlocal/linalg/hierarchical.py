@@ -53,7 +53,7 @@ def _expanded(chunks: list[SparseRows], far_field: FarField, size: int) -> np.nd
     half = np.zeros((size, size))
     offsets, strides = np.arange(size, dtype=np.uint64), np.full(size, size, np.uint64)
     for chunk in itertools.chain(chunks, far_field.rows(slice(0, size))):
-        add_rows(*chunk, np.int64(0), size, offsets, strides, half.ravel())
+        add_rows(*chunk, 0, size, offsets, strides, half.ravel())
     add_own_transpose(half)
     return half
 
@@ -146,10 +146,10 @@ class HierarchicalMatrix(StoredMatrix):
 
     def for_smoothing(self) -> Level:
         size, own = self.unknowns.count, self.unknowns.own
-        (integrals, *others), ones = self._far_field.monopoles(), np.ones(size)
+        (integrals, members, strengths), ones = self._far_field.monopoles(), np.ones(size)
         # Keep the row sums, which decide the smallest eigenvalues, by a diagonal correction.
         exact = sum_over_ranks(self.comm, self._far_field.coupling(ones))
-        rough = sum_over_ranks(self.comm, _monopole_product(integrals, *others, ones))
+        rough = sum_over_ranks(self.comm, _monopole_product(integrals, members, strengths, ones))
         # On the collar, far pairs may be all that a row has, and that correction could make the
         # matrix indefinite. There, first weight each unknown so that its far field is about right.
         diagonal = concatenate_ranks(self.comm, self._shell.diagonal)
@@ -158,8 +158,10 @@ class HierarchicalMatrix(StoredMatrix):
             integrals = integrals @ sparse.diags_array(
                 np.divide(exact, rough, out=ones.copy(), where=is_far)
             )
-            rough = sum_over_ranks(self.comm, _monopole_product(integrals, *others, ones))
-        monopoles, defect = (integrals, *others), rough - exact
+            rough = sum_over_ranks(
+                self.comm, _monopole_product(integrals, members, strengths, ones)
+            )
+        monopoles, defect = (integrals, members, strengths), rough - exact
         extra = sparse.diags_array(defect, format="csr")[own]
         if self._shell.term is not None:
             extra = extra + own_rows(self._shell.term)
