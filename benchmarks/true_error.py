@@ -112,7 +112,7 @@ def linear():
 
 
 def solid():
-    radial_rows(("loaded ball", "jump", 2, 1e-1), ("loaded ball", "jump", 2, 3e-2))
+    radial_rows(("loaded ball", "jump", 2, 1e-1))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 With f = −1, g = 0 and s = ¼, the algorithms paper (section 7.6.3) conjectures a jump at the
 re-entrant corner and none at the convex ones. The meshes are graded toward one corner of each
 kind, and the graph is read ever closer to it: a jump is a value that stops falling.
+These are the paper's elements. graph_walls.py reads the same jump at the corner itself.
 """
 
 from mpi4py import MPI

@@ -1,6 +1,8 @@
 """The demos of minimal graphs, at their small size: each shows its finding."""
 
 import math
+import runpy
+from pathlib import Path
 
 import dolfinx
 import numpy as np
@@ -12,10 +14,19 @@ import dolfinx_nonlocal as nl
 
 def test_annulus(run, shared_path):
     demo = run("annulus")
-    assert len(demo.problem.history) <= 4
-    heights = demo.u.x.array[demo.domain.free_dofs]
+    heights = demo.u.x.array[demo.problem.free_dofs]
     assert 0 < heights.min() < heights.max() < 0.4
+    assert demo.problem.jump().values.max() == pytest.approx(0.4 - heights.max(), abs=0.01)
     assert (shared_path / "annulus.xdmf").stat().st_size
+
+
+def test_annulus_with_the_papers_elements(monkeypatch, shared_path):
+    demos = Path(__file__).parents[1] / "demos"
+    monkeypatch.syspath_prepend(demos)
+    monkeypatch.setattr("sys.argv", ["annulus", "--small", "--fixed", "--output", str(shared_path)])
+    problem = runpy.run_path(str(demos / "annulus.py"))["problem"]
+    assert problem.boundary == "fixed"
+    assert len(problem.history) <= 4
 
 
 @pytest.mark.parallel
@@ -116,7 +127,7 @@ def test_compatibility(run):
 def test_interior_jumps(run):
     demo = run("graph_interior_jumps")
     _, first, after, last, top = np.transpose(demo.on_interval)
-    assert top == pytest.approx(0.2220, abs=1e-4)
+    assert top == pytest.approx(0.2220, abs=1e-4)  # our own value on 2,000 cells; not published
     # Beside a jump a graph rises like a square root. What remains at distance 0 is the jump.
     assert np.polyfit(np.sqrt(first), after, 1)[1] > 0.5 * after[-1]
     assert last[1] > 0.8 * last[0]
@@ -139,3 +150,16 @@ def test_corners(run):
     re_entrant, convex = (rows[name][-1][3:] for name in ("re-entrant", "convex"))
     assert re_entrant[-1] > 0.75 * re_entrant[0] > 0.2  # ten times closer
     assert 0 < convex[-1] < 0.1 * convex[0]
+
+
+def test_walls(run):
+    demo = run("graph_walls")
+    for s, found in demo.exponents.items():
+        assert found[-1] == pytest.approx(2 / (3 + 2 * s), abs=0.025)
+    # The true jumps, from reference/radial.json.
+    assert demo.annulus_jumps[0.1][-1] == pytest.approx((0.140, 0.0573), abs=0.01)
+    inner, outer = demo.annulus_jumps[0.25][-1]
+    assert inner > 3 * outer > 0
+    # Fixed elements extrapolate to the same value, by graph_corners.py --full.
+    assert demo.corner_jumps[-1] == pytest.approx(0.27, abs=0.005)
+    assert abs(demo.convex) < 0.01
