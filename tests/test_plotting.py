@@ -9,7 +9,7 @@ import pytest
 from mpi4py import MPI
 from PIL import Image
 
-from dolfinx_nonlocal import Domain, MeanCurvature, NonlocalProblem, io, meshes
+from dolfinx_nonlocal import Domain, IntegralOperator, MeanCurvature, NonlocalProblem, io, meshes
 from dolfinx_nonlocal.domain.evaluation import evaluate
 from dolfinx_nonlocal.plotting import plot, plot_history, plot_mesh, plot_slice
 
@@ -144,10 +144,10 @@ def test_slice_is_exact_across_cells_and_along_edges(dim, end):
     np.testing.assert_allclose(drawn, evaluate(domain, u, np.outer(t, end)), atol=1e-12)
 
 
-def walled(domain, **options):
+def walled(domain):
     """A problem whose u is the plane in Ω, and 7 outside."""
-    u, options = function(domain, plane), {"boundary": "jump"} | options
-    return NonlocalProblem(MeanCurvature(0.25), domain, g=lambda x: 7 + 0 * x[0], u=u, **options)
+    options = {"u": function(domain, plane), "boundary": "jump"}
+    return NonlocalProblem(MeanCurvature(0.25), domain, g=lambda x: 7 + 0 * x[0], **options)
 
 
 @pytest.mark.parametrize(("omega", "ends"), [(None, (0, 1)), (middle, (0.25, 0.75))])
@@ -181,7 +181,10 @@ def test_slices_show_the_value_from_outside_along_the_boundary():
 
 
 def test_nothing_is_drawn_beyond_an_enclosed_body():
-    assert set(lines(plot(walled(cube(1), boundary="neumann")))) == {"in Ω"}
+    enclosed = NonlocalProblem(MeanCurvature(0.25), cube(1), boundary="neumann")
+    assert set(lines(plot(enclosed))) == {"in Ω"}
+    kernel = IntegralOperator(lambda x, y: x[0] * y[0])
+    assert set(lines(plot(NonlocalProblem(kernel, cube(1))))) == {"in Ω"}
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_nonlocal.adaptivity.solve import AdaptiveResult
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.io.result import Result
+from dolfinx_nonlocal.operators import IntegralOperator
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 
 type Source = dolfinx.fem.Function | NonlocalProblem | Result | AdaptiveResult
@@ -20,7 +21,7 @@ class Sides(NamedTuple):
         domain: The mesh and Ω.
         inside: What the cells of Ω see, shape (vertices,).
         outside: What the collar and all beyond it see, shape (vertices,).
-        boundary: As for `NonlocalProblem`.
+        boundary: As for `NonlocalProblem`, but "neumann" for all that has nothing beyond its mesh.
     """
 
     domain: Domain
@@ -47,7 +48,7 @@ def sides_of(source: Any, domain: Domain | None) -> Sides:
         outside = inside.copy()
         if boundary == "jump":
             outside[domain.geometry.rim] = on_rim
-        return Sides(domain, inside, outside, boundary)
+        return Sides(domain, inside, outside, "neumann" if _is_integral(source) else boundary)
     if domain is None:
         raise TypeError(
             "Pass a NonlocalProblem, a result, or a Function and its Domain, "
@@ -56,3 +57,9 @@ def sides_of(source: Any, domain: Domain | None) -> Sides:
     check_domain(domain)
     values = domain.numbering.gather(source)
     return Sides(domain, values, values)
+
+
+def _is_integral(source: NonlocalProblem | Result) -> bool:
+    if isinstance(source, Result):  # which holds the name, but never the kernel
+        return source.parameters.get("operator") == IntegralOperator.__name__
+    return isinstance(source.operator, IntegralOperator)
