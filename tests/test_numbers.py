@@ -83,7 +83,7 @@ def refined_energy(operator, domain, u):
 @pytest.mark.parametrize(
     ("operator", "name"),
     [(nl.FractionalLaplacian(0.5), name) for name in AWKWARD]
-    + [(nl.MeanCurvature(s), name) for s in (0.001, 0.4999) for name in list(AWKWARD)[1:]],
+    + [(nl.MeanCurvature(s), name) for s in (0.001, 0.4999) for name in AWKWARD],
     ids=str,
 )
 def test_awkward_meshes_are_integrated_accurately(operator, name):

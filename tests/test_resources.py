@@ -1,5 +1,6 @@
 """Memory limits, threads and interruption."""
 
+import math
 import os
 import resource
 import signal
@@ -72,6 +73,7 @@ def test_a_block_beyond_petscs_indices_is_refused(monkeypatch):
 @pytest.mark.parallel
 def test_threads_fill_the_cores_only_in_a_serial_run(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(threads, "cpu_quota", lambda: math.inf)
     assert threads.thread_count() == (1 if WORLD.size > 1 else len(os.sched_getaffinity(0)))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert threads.thread_count() == 1
@@ -81,6 +83,7 @@ def test_threads_fill_the_cores_only_in_a_serial_run(monkeypatch):
 def test_threads_do_not_change_the_result(monkeypatch, storage):
     domain = small_domain(1, h=1 / 600)
     x = bump(domain)
+    monkeypatch.setattr(threads, "cpu_quota", lambda: math.inf)
 
     def result(count):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(count))

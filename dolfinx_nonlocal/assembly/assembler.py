@@ -7,20 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.near_field import integrate_near_field
+from dolfinx_nonlocal.assembly.compilation import addresses, compiled_meanwhile, needed_rules
+from dolfinx_nonlocal.assembly.near_field import compile_near_field, integrate_near_field
 from dolfinx_nonlocal.calibration.quadrature import LEAST_SCALE
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.far_field.field import FarField
-from dolfinx_nonlocal.kernels.pairs.deals import integrate_deals
-from dolfinx_nonlocal.kernels.pairs.horizon import integrate_horizon
-from dolfinx_nonlocal.kernels.pairs.jump import integrate_jump
-from dolfinx_nonlocal.kernels.pairs.ridge import integrate_ridge
-from dolfinx_nonlocal.kernels.pairs.work import SIGNATURE
 from dolfinx_nonlocal.linalg.choice import choose_storage, new_matrix, uses_skeletons
 from dolfinx_nonlocal.linalg.storage import Storage, StoredMatrix
 from dolfinx_nonlocal.operators.base import Operator, Region
 from dolfinx_nonlocal.operators.integrand import Integrand
-from dolfinx_nonlocal.simd.compiler import Record, c_function
+from dolfinx_nonlocal.simd.compiler import Record
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 from dolfinx_nonlocal.support.garbage import collect_garbage
@@ -102,6 +98,7 @@ class Assembler:
             self.fitted = operator.fitted_to(region, self.tol)
         self.traits = self.fitted.traits
         self.reach = 0.0 if space.is_enclosed else self.traits.reach
+        self._rules = needed_rules(self.traits, space.jumps)
         collect_garbage(space.comm)
         self.storage = choose_storage(storage, self.traits, space, needs_entries)
         self._compresses = uses_skeletons(self.storage, self.traits, space)
@@ -124,10 +121,13 @@ class Assembler:
         if traits.degree is None and space.unknowns.count:
             height = float(np.ptp(values[space.unknowns.vertices]))
             steepness = height / space.domain.geometry.diameter
-        with raising_together(space.comm):
+        with compiled_meanwhile(space.comm, self._rules) as is_free:
             forest = Forest(space, exterior, None if traits.linear else values, traits)
             accuracy = Accuracy(self.tol, space.dim, traits, steepness)
-            return make_plan(forest, accuracy, compress=self._compresses)
+            plan = make_plan(forest, accuracy, compress=self._compresses)
+            if is_free:
+                compile_near_field(plan)
+        return plan
 
     def far_field(
         self, plan: Plan, values: np.ndarray, exterior: ExteriorData, secant_share: float
@@ -223,11 +223,6 @@ class Assembler:
         parts = values, exterior.heights, np.nan_to_num(exterior.facet_values)
         settings.wants_residual = not traits.linear or any(part.any() for part in parts)
         settings.jumps = self.space.jumps
-        for name, rule, is_needed in (
-            ("deals_rule", integrate_deals, True),
-            ("ridge_rule", integrate_ridge, not traits.linear),
-            ("horizon_rule", integrate_horizon, traits.horizon < math.inf),
-            ("jump_rule", integrate_jump, self.space.jumps),
-        ):
-            settings[name] = c_function(rule, SIGNATURE).address if is_needed else 0
+        for name, address in addresses(self._rules).items():
+            settings[name] = address
         return settings

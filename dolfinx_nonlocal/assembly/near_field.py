@@ -10,7 +10,7 @@ from dolfinx_nonlocal.kernels.near.driver import LEAF_WORK, NearField, Scratch, 
 from dolfinx_nonlocal.kernels.near.meetings import MEETING
 from dolfinx_nonlocal.kernels.near.output import MOST_LEAF_ROWS, Output, SparseRows
 from dolfinx_nonlocal.kernels.pairs.work import PAIR_WORK, STACK_SHAPE
-from dolfinx_nonlocal.kernels.records import FLUX, STIFFNESS
+from dolfinx_nonlocal.kernels.records import FLUX, STATE, STIFFNESS
 from dolfinx_nonlocal.kernels.sums import Sums, lower_products, summed_by_row
 from dolfinx_nonlocal.linalg.storage import Storage
 from dolfinx_nonlocal.quadrature.faces import FACE
@@ -28,8 +28,12 @@ _CHUNK_ENTRIES, _CHUNK_ROWS = 2**17, 2**12  # that a thread collects before it h
 class _Worker:
     """The scratch space and the sums of one thread."""
 
-    def __init__(self, plan: Plan, near: NearField, settings: Record, unknowns: int) -> None:
-        self._near, self._settings, self._energy = near, settings, 0.0
+    def __init__(self, plan: Plan, states: np.ndarray, settings: Record, unknowns: int) -> None:
+        self._settings, self._energy = settings, 0.0
+        self._near = NearField(
+            plan.forest.elements, states, plan.forest.clusters, plan.partner_starts, plan.partners,
+            plan.accuracy.rules,
+        )  # fmt: skip
         size, cells, most_met = plan.accuracy.dim + 1, plan.forest.tested_count, int(plan.met.max())
         known = KnownPairs(
             np.zeros(KNOWN_PAIRS, np.uint64), np.empty((KNOWN_PAIRS, 2 * size, 2 * size))
@@ -53,15 +57,17 @@ class _Worker:
             np.empty(entries),
         )  # fmt: skip
 
-    def integrate(self, leaves: np.ndarray, sink: Storage) -> None:
+    def integrate(self, leaves: np.ndarray, add: Callable[[SparseRows], object]) -> None:
         rows, starts, columns, values = self._chunk
-        while len(leaves):
+        while True:
             done, used, energy = integrate_leaves(
                 leaves, self._near, self._settings, self._scratch, self._output, self._chunk
             )
             leaves, self._energy, end = leaves[done:], self._energy + energy, starts[used]
             if used:
-                sink.add(SparseRows(rows[:used], starts[: used + 1], columns[:end], values[:end]))
+                add(SparseRows(rows[:used], starts[: used + 1], columns[:end], values[:end]))
+            if not len(leaves):
+                return
 
     def sums(self) -> Sums:
         """With the sums at the points of distant cells tested by those cells' basis functions."""
@@ -74,23 +80,27 @@ class _Worker:
         return Sums(self._energy, residual, within_cells, int(self._scratch.pair_work.unresolved))
 
 
+def compile_near_field(plan: Plan) -> None:
+    """By a call with no leaves, which needs none of the rules for single pairs."""
+    if not integrate_leaves.signatures:  # type: ignore[attr-defined]
+        _Worker(plan, np.zeros(0, STATE), plan.accuracy.settings(), 0).integrate(
+            plan.leaves[:0], id
+        )
+
+
 def integrate_near_field(plan: Plan, states: np.ndarray, settings: Record, sink: Storage) -> Sums:
     """This rank's sums. The couplings between cells go to the sink. Collective."""
-    forest, rounds = plan.forest, sink.rounds(plan)
-    near = NearField(
-        forest.elements, states, forest.clusters, plan.partner_starts, plan.partners,
-        plan.accuracy.rules,
-    )  # fmt: skip
+    rounds = sink.rounds(plan)
     idle: list[_Worker] = []  # from the round before
 
     def new_worker() -> _Worker:
         try:
             return idle.pop()
         except IndexError:
-            return _Worker(plan, near, settings, sink.unknowns.count)
+            return _Worker(plan, states, settings, sink.unknowns.count)
 
     def work(task: np.ndarray, worker: _Worker) -> None:
-        worker.integrate(plan.leaves[task], sink)
+        worker.integrate(plan.leaves[task], sink.add)
         advance(plan.costs[task].sum())
 
     advance: Callable[[float], object]

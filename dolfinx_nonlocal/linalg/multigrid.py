@@ -39,7 +39,7 @@ def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
     return petsc_matrix(space.comm, laplacian[space.unknowns.own], len(space.unknowns.dofs))
 
 
-def _prolongations(laplacian: PETSc.Mat, prefix: str | None = None) -> list[PETSc.Mat]:
+def prolongations_of(laplacian: PETSc.Mat, prefix: str | None = None) -> list[PETSc.Mat]:
     """Finest first. GAMG reads the `pc_gamg_` options that have this prefix."""
     if laplacian.getSize()[0] <= COARSEST_SIZE:
         return []
@@ -84,7 +84,7 @@ class _Inverse:
 def multigrid(space: Space, matrix: Level, prefix: str) -> PETSc.PC:
     """A V-cycle with Chebyshev–Jacobi steps. It reads `pc_mg_`, `mg_` and `pc_gamg_` options."""
     levels = [matrix.for_smoothing()]
-    prolongations = _prolongations(_edge_laplacian(space, levels[0].mat), prefix)
+    prolongations = prolongations_of(_edge_laplacian(space, levels[0].mat), prefix)
     for prolongation in prolongations:
         levels.append(levels[-1].coarsened(prolongation))
 

@@ -62,12 +62,27 @@ def _fingerprint(module_name: str) -> str:
     return digest.hexdigest()[:16]
 
 
+def _folder_of(function: Callable[..., Any]) -> Path | None:
+    root = _cache_root()
+    return root and root / _fingerprint(function.__module__)
+
+
+_compiled: set[Callable[..., Any]] = set()
+
+
+def would_fill_cache(function: Callable[..., Any]) -> bool:
+    """Whether `c_function` has yet to compile this, and would then store it on disk."""
+    if function in _compiled or (folder := _folder_of(function)) is None:
+        return False
+    return not any(folder.glob(f"*/*.{function.__name__}-*.nbc"))
+
+
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    root, before = _cache_root(), numba.config.CACHE_DIR
-    if root is not None:
-        numba.config.CACHE_DIR = str(root / _fingerprint(function.__module__))
+    folder, before = _folder_of(function), numba.config.CACHE_DIR
+    if folder is not None:
+        numba.config.CACHE_DIR = str(folder)
     try:
-        return decorator(cache=root is not None, **options)(function)
+        return decorator(cache=folder is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = before
 
@@ -108,6 +123,7 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 @functools.cache
 def c_function(function: Callable[..., None], signature: Any) -> Any:
     """Compile a function that kernels call by address, so that one kernel serves many."""
+    _compiled.add(function)
     return _cached(functools.partial(numba.cfunc, signature), function, **_OPTIONS)
 
 

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.linalg.multigrid import _prolongations
+from dolfinx_nonlocal.linalg.multigrid import prolongations_of
 from dolfinx_nonlocal.linalg.storage import Level, all_rows, petsc_matrix
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.garbage import Context
@@ -33,7 +33,7 @@ def surrogate(space: Space, matrix: Level) -> sparse.csr_array:
     """Over the unknowns of the space and then those of all coarser levels; on every rank."""
     level = matrix.for_smoothing()
     diagonals = [_diagonal(space, level)]
-    prolongations = _prolongations(_graph_laplacian(space, diagonals[0]))
+    prolongations = prolongations_of(_graph_laplacian(space, diagonals[0]))
     for prolongation in prolongations:
         diagonals.append(_diagonal(space, level := level.coarsened(prolongation)))
     steps = [all_rows(prolongation) for prolongation in prolongations]
