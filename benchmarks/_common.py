@@ -11,7 +11,6 @@ from pathlib import Path
 from mpi4py import MPI
 import dolfinx
 import numpy as np
-import ufl
 
 import dolfinx_nonlocal as nl
 
@@ -44,7 +43,7 @@ def dome(domain, slope=1.0, wall=0.0):
 
 
 def integral(u, domain):
-    return WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(u * ufl.dx(domain.mesh))))
+    return WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(u * domain.dx)))
 
 
 def timed(job, repeats=1):

@@ -14,7 +14,9 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly import basis, direct, far_field, hierarchical
+from dolfinx_nonlocal.assembly import near_field
+from dolfinx_nonlocal.far_field import basis, field
+from dolfinx_nonlocal.linalg import hierarchical
 
 SLEEP_WHILE_WAITING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
@@ -62,19 +64,20 @@ def count_time(module, name):
         tally["work"] += time.thread_time() - start
         return result
 
+    timed_kernel.signatures = kernel.signatures
     setattr(module, name, timed_kernel)
 
 
 def measure(storage, unknowns):
     domain = square(unknowns)
-    domain.comm = CountingComm(domain.comm)
+    domain.comm = domain.interior.comm = CountingComm(domain.comm)
     small = square(400)
     nl.NonlocalForm(nl.FractionalLaplacian(0.75), small, storage="hierarchical").jacobian()
     for module, name in (
-        (direct, "integrate_leaves"),
+        (near_field, "integrate_leaves"),
         (basis, "build_skeletons"),
         (basis, "transfer"),
-        (far_field, "far_sums"),
+        (field, "far_sums"),
         (hierarchical, "multiply_half"),
     ):
         count_time(module, name)

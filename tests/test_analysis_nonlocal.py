@@ -226,3 +226,48 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_curvature_and_normal_see_g_beyond_the_mesh():
+    narrow, wide = (nl.meshes.interval(WORLD, -1, 1, h=1 / 16, collar=w) for w in (0.5, 3))
+    line = function(narrow, lambda x: x[0])
+    curvature = nl.analysis.mean_curvature(line, narrow, 0.1, g=lambda x: x[0])
+    assert np.abs(curvature.x.array).max() < 1e-4
+
+    def ramp(x):
+        return np.clip(x[0], -2, 3)
+
+    found = nl.analysis.nonlocal_normal(line, narrow, 0.25, [0.3, 1], g=ramp)
+    expected = nl.analysis.nonlocal_normal(function(wide, ramp), wide, 0.25, [0.3, 1])
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_normal_beside_a_wall_is_the_limit_of_a_thin_layer(dim):
+    def box(ticks):
+        n = len(ticks) - 1
+        make = getattr(dolfinx.mesh, "create_unit_" + ("interval", "square", "cube")[dim - 1])
+        grid = make(WORLD, *[n] * dim)
+        grid.geometry.x[:, :dim] = np.array(ticks)[
+            np.rint(n * grid.geometry.x[:, :dim]).astype(int)
+        ]
+        return nl.Domain(grid)
+
+    def tilted(x):
+        return (x[0] - 0.3) * (np.abs(x[:dim] - 0.5).max(axis=0) < 0.5 + 1e-9)
+
+    sharp, layered, point = box([0, 0.5, 1]), box([-1e-6, 0, 0.5, 1, 1 + 1e-6]), [[0.8] * dim]
+    found = nl.analysis.nonlocal_normal(
+        function(sharp, tilted), sharp, 0.25, point, boundary="jump"
+    )
+    expected = nl.analysis.nonlocal_normal(function(layered, tilted), layered, 0.25, point)
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_solution_with_jumps_is_not_taken_for_a_continuous_one():
+    domain = nl.meshes.interval(WORLD, -1, 1, h=1 / 8)
+    u = nl.NonlocalProblem(nl.MeanCurvature(0.25), domain, f=1, boundary="jump").solve()
+    with pytest.warns(UserWarning, match='Pass boundary="jump"'):
+        nl.analysis.mean_curvature(u, domain, 0.25)
+    with pytest.warns(UserWarning, match=r"problem\.jump"):
+        nl.analysis.boundary_jump(u, domain)

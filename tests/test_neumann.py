@@ -125,3 +125,8 @@ def test_slips_are_named(keywords, cause):
 def test_dirichlet_needs_neumann():
     with pytest.raises(ValueError, match='needs boundary="neumann"'):
         nl.NonlocalProblem(HALF, small_domain(1, collar=0.2), dirichlet=lambda x: x[0] < -1)
+
+
+def test_demo_of_the_free_bar(run):
+    wide, middle, narrow = run("free_bar").errors.values()
+    assert [wide / middle, middle / narrow] == pytest.approx([2, 2], rel=0.15)

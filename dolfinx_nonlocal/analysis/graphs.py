@@ -1,89 +1,20 @@
-"""The nonlocal geometry of a graph. Beyond the mesh, u continues by its boundary value."""
+"""The nonlocal curvature of a graph, and the distance between two graphs."""
 
 import math
 from typing import Any
 
 import dolfinx
 import numpy as np
-import numpy.typing as npt
 
-from dolfinx_nonlocal.analysis.potential import mean_powers, mean_powers_around
 from dolfinx_nonlocal.assembly.assembler import Assembler
 from dolfinx_nonlocal.assembly.form import read_function
-from dolfinx_nonlocal.data.exterior.reading import continuation
 from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.evaluation import as_points, locate
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.operators.base import ball_volume
 from dolfinx_nonlocal.operators.mean_curvature import MeanCurvature
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import real_in
-from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
-
-_ON_FACET = 1e-9  # barycentric coordinates below this count as zero
-
-
-def nonlocal_normal(
-    u: dolfinx.fem.Function, domain: Domain, s: float, points: npt.ArrayLike
-) -> np.ndarray:
-    """The horizontal part of the graph's nonlocal normal, which tends to ∇u/√(1 + |∇u|²).
-
-    It is (1 − 2s)/|B₁| ∫ G((u(x) − u(y))/r) (x − y) r^(−d−2s) dy, with r = |x − y|.
-
-    Args:
-        u: A P1 function.
-        domain: Its domain.
-        s: Between 0 and ½.
-        points: As for `point_values`, and the same on every rank.
-
-    Returns:
-        One vector in each row; NaN for a point outside the mesh.
-    """
-    check_domain(domain)
-    s = real_in("s", s, 0, 0.5)
-    geometry, comm, dim, values = (
-        domain.geometry,
-        domain.comm,
-        domain.dim,
-        domain.numbering.gather(u),
-    )
-    continuation(domain, values, horizon=math.inf)  # refuses a u that has none
-    with raising_together(comm):
-        x = as_points(points, dim)
-    if comm.allreduce(not np.array_equal(x, comm.bcast(x))):
-        raise ValueError("points must be the same on every rank.")
-
-    # By the divergence theorem the integral is ∫ ∇u(y) |X − Y|^(−m) dy/m, with X = (x, u(x)).
-    m = dim - 1 + 2 * s
-    lifted = np.column_stack([geometry.points[:, :dim], values])
-    charges = geometry.gradients(values[geometry.cells]) * geometry.volumes[:, None]
-    sloped = charges.any(axis=1)
-    cells, charges = geometry.cells[sloped], charges[sloped]
-    homes, weights = locate(geometry, x)
-    normals = np.zeros_like(x)
-    with raising_together(comm):
-        for k in np.flatnonzero(homes >= 0)[comm.rank :: comm.size]:
-            normals[k] = (
-                _potentials(lifted, cells, geometry.cells[homes[k]], weights[k], m) @ charges
-            )
-    normals[homes < 0] = np.nan
-    return sum_over_ranks(comm, normals) * (1 - 2 * s) / (ball_volume(dim) * m)
-
-
-def _potentials(
-    lifted: np.ndarray, cells: np.ndarray, home: np.ndarray, weights: np.ndarray, m: float
-) -> np.ndarray:
-    """The mean of |X − Y|^(−m) over each cell, for the X with these weights in the cell `home`."""
-    face, weights = home[weights > _ON_FACET], weights[weights > _ON_FACET]
-    relative = lifted - lifted[face[0]]
-    corners = (relative - weights @ relative[face] / weights.sum())[cells]
-    matches = cells[:, :, None] == face
-    around = matches.sum(axis=(1, 2)) == len(face)
-    means = np.empty(len(cells))
-    means[around] = mean_powers_around(corners[around], matches[around] @ weights, m)
-    means[~around] = mean_powers(corners[~around], m)
-    return means
 
 
 def mean_curvature(

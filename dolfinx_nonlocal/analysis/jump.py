@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.evaluation import locate
 from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.space.jump import Jump
+from dolfinx_nonlocal.space.jump import Jump, warn_if_it_jumps
 from dolfinx_nonlocal.support.checks import real_in
 
 
@@ -28,6 +28,7 @@ def boundary_jump(u: dolfinx.fem.Function, domain: Domain, *, depth: float | Non
     """
     check_domain(domain)
     geometry, values = domain.geometry, domain.numbering.gather(u)
+    warn_if_it_jumps(u, "Its jump is problem.jump().")
     rim = geometry.rim
     if depth is None:
         inner, depths = _at_nearest_unknown(geometry, values, rim)

@@ -1,6 +1,8 @@
 """The assembler, for people who write their own solver."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import dolfinx
@@ -16,6 +18,8 @@ from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.operators.base import Operator
+from dolfinx_nonlocal.space.jump import warn_if_it_jumps
+from dolfinx_nonlocal.space.space import Space
 
 # Relative to the range of u. It keeps the matrix of a p-Laplacian finite where u is flat.
 _ROUNDING = 1e-14
@@ -27,22 +31,32 @@ def read_exterior(assembler: Assembler, g: Any) -> ExteriorData:
     return exterior_data(domain, g, density=density, horizon=assembler.reach, tol=assembler.tol)
 
 
-def read_function(
-    assembler: Assembler, u: dolfinx.fem.Function, g: Any = None, name: str = "u"
-) -> tuple[np.ndarray, ExteriorData]:
+def values_and_data(
+    space: Space, u: dolfinx.fem.Function, g: Any, read: Callable[[Any], ExteriorData],
+    reach: float, name: str = "u",
+) -> tuple[np.ndarray, ExteriorData]:  # fmt: skip
     """The values at the nodes and the data beyond them, as `NonlocalForm` describes them."""
-    space = assembler.space
     values, rows = space.domain.numbering.gather(u, name), space.unknowns
+    if reach and not space.jumps:
+        warn_if_it_jumps(u, f'Pass boundary="jump" and the problem\'s g along with {name}.')
     if g is None and not space.jumps:
-        return values, continuation(space.domain, values, horizon=assembler.reach, name=name)
+        return values, continuation(space.domain, values, horizon=reach, name=name)
     if g is None and values[rows.row_of_vertex < 0].any():
         raise ValueError(
             f'With boundary="jump", {name} holds the values from inside at ∂Ω, and those from '
             f"outside come from g, which is 0 by default. But {name} is not 0 on the collar. "
             "Pass g=."
         )
-    exterior = read_exterior(assembler, 0 if g is None else g)
+    exterior = read(0 if g is None else g)
     return space.values(rows.take(values), exterior.vertex_values), exterior
+
+
+def read_function(
+    assembler: Assembler, u: dolfinx.fem.Function, g: Any = None, name: str = "u"
+) -> tuple[np.ndarray, ExteriorData]:
+    """`values_and_data`, for this assembler."""
+    read = functools.partial(read_exterior, assembler)
+    return values_and_data(assembler.space, u, g, read, assembler.reach, name)
 
 
 class OnSpace:

@@ -63,7 +63,10 @@ def save(
         u, domain, history = source.u, source.domain, source.history
         header, arrays = describe(source)
     elif domain is None or not isinstance(source, dolfinx.fem.Function):
-        raise TypeError("save takes a NonlocalProblem, or a Function and its Domain.")
+        raise TypeError(
+            "save takes a NonlocalProblem, or a Function and its Domain. "
+            "For a System, pass u or w.sub(i)."
+        )
     check_domain(domain)
     arrays = {"u": domain.numbering.gather(u)} | arrays
     with raising_together(domain.comm):

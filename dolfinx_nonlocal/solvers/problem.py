@@ -29,7 +29,7 @@ from dolfinx_nonlocal.solvers.history import ConvergenceError, Step
 from dolfinx_nonlocal.solvers.local_term import LocalTerm
 from dolfinx_nonlocal.solvers.newton import Newton
 from dolfinx_nonlocal.solvers.start import starting_point
-from dolfinx_nonlocal.space.jump import Jump, jump_at_rim
+from dolfinx_nonlocal.space.jump import Jump, jump_at_rim, note_solution
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank
@@ -222,6 +222,7 @@ class NonlocalProblem(OnSpace):
                 'mesh, or use boundary="jump".',
                 stacklevel=3,
             )
+        note_solution(self.u, self.equation.space)
         data = {"f": [self.f], "g": [self.g], "bounds": self._bounds or []}
         for name, parts in data.items():
             # Outside Ω a solve leaves u as it is, so u may well hold its own g.
