@@ -93,8 +93,6 @@ class GradientFlow:
         problem = self.problem
         if problem.bounds or (problem.operator.traits.degree or 0) > 2:
             raise ValueError("The flow serves neither bounds nor p > 2; use problem.solve().")
-        if problem.options.need_entries:
-            raise ValueError("The flow's matrix has no entries for this pc_type; leave it unset.")
         self.tau, self.tol = real_in("tau", self.tau, 0), real_in("tol", self.tol, 0, 1)
         real_in("max_steps", self.max_steps, 1, closed="[]")
         wanted = problem.equation.space, real_in("alpha", self.alpha, 0, 1, closed="[]")

@@ -7,6 +7,11 @@ from dolfinx_nonlocal.systems.equations import Equations
 from dolfinx_nonlocal.systems.preconditioner import Preconditioner
 
 
+def takes_entries(options: Options) -> bool:
+    """Whether the preconditioner gets the whole Jacobian. The package's `gamg` serves no system."""
+    return options.need_entries or options.pc_type == "gamg"
+
+
 class LinearSolver:
     """Configures a KSP, unless the user's options name another.
 
@@ -18,7 +23,7 @@ class LinearSolver:
         self, ksp: PETSc.KSP, equations: Equations, preconditioner: str, options: Options
     ) -> None:
         self.ksp, self._equations, layout = ksp, equations, equations.layout
-        self._has_entries, sizes = options.need_entries, ((len(layout.dofs), layout.count),) * 2
+        self._has_entries, sizes = takes_entries(options), ((len(layout.dofs), layout.count),) * 2
         if self._has_entries:
             self.mat = PETSc.Mat().createAIJ(sizes, nnz=0, comm=layout.comm)
         else:

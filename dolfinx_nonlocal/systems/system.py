@@ -92,7 +92,7 @@ class System:
         self._options = Options(petsc_options, petsc_options_prefix)
         assembler_for = functools.partial(
             make_assembler, domain=domain, boundary=boundary, dirichlet=dirichlet, tol=assembly_tol,
-            storage=storage, needs_entries=self._options.need_entries,
+            storage=storage, needs_entries=takes_entries(self._options),
         )  # fmt: skip
 
         residual = F if isinstance(F, Residual) else Residual((), F)
