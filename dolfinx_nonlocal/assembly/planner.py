@@ -85,14 +85,13 @@ class Planner:
             return True
         slopes = np.linalg.norm(space.gradients(earlier), axis=1)
         # The slope over which the integrand changes. A power has none of its own.
-        is_power = self.assembler.traits.kinked
-        scale = (
-            slopes.mean() if is_power else np.minimum(np.hypot(1, slopes), fitted.STEEPEST_SCALE)
-        )
+        is_power, bend = self.assembler.traits.kinked, self.assembler.traits.bend
+        steepest = fitted.STEEPEST_SCALE * bend
+        scale = slopes.mean() if is_power else np.minimum(np.hypot(bend, slopes), steepest)
         if (np.linalg.norm(space.gradients(change), axis=1) > drift * scale).any():
             return False
         if not space.jumps:
             return True
         floor = fitted.JUMP_FLOOR * vertex_sizes(space)[space.domain.geometry.rim]
-        heights = np.abs(space.jump_of(earlier)) + floor * (scale if is_power else 1)
+        heights = np.abs(space.jump_of(earlier)) + floor * (scale if is_power else bend)
         return bool((np.abs(space.jump_of(change)) <= drift * heights).all())

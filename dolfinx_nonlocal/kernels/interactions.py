@@ -10,6 +10,7 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, kernel, layout
 CRITERIA = layout(
     horizon=float,
     cluster_clearance=float,  # at which a skeleton stands for its cluster
+    largest_cluster=float,  # the radius beyond which none does
     element_clearance=float,  # at which the skeleton's rule integrates one element
 )
 
@@ -33,7 +34,8 @@ def _compresses(a: Record, b: Record, between_centres: float, criteria: Record) 
     )
     distance, clearance = max(to_box, between_centres - b.radius), criteria.cluster_clearance
     lifted2 = distance**2 + _beyond_middle(a, b, 3) ** 2
-    return distance >= clearance * a.radius and lifted2 >= clearance**2 * _lifted_radius2(a)
+    is_clear = distance >= clearance * a.radius and lifted2 >= clearance**2 * _lifted_radius2(a)
+    return is_clear and a.radius <= criteria.largest_cluster
 
 
 @inlined

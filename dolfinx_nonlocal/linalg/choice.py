@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.calibration import costs
 from dolfinx_nonlocal.calibration.linalg import SPARSITY_PROBES, SUPPORT_SPACINGS
+from dolfinx_nonlocal.calibration.operators import SMALLEST_USEFUL_CLUSTER
 from dolfinx_nonlocal.linalg.dense import MOST_ENTRIES, DenseMatrix
 from dolfinx_nonlocal.linalg.hierarchical import HierarchicalMatrix
 from dolfinx_nonlocal.linalg.sparse import SparseMatrix
@@ -59,6 +60,13 @@ def _compresses(traits: Traits) -> bool:
     return not traits.kinked and math.isinf(traits.horizon)
 
 
+def _gains_by_skeletons(traits: Traits, space: Space) -> bool:
+    """A coefficient that varies fast allows only clusters that are too small to save any work."""
+    geometry = space.domain.geometry
+    cell_size = np.median(geometry.volumes) ** (1 / space.dim)
+    return _compresses(traits) and traits.largest_cluster >= SMALLEST_USEFUL_CLUSTER * cell_size
+
+
 def choose_storage(storage: str, traits: Traits, space: Space, needs_entries: bool) -> str:
     """Check the user's choice, or make it for "auto".
 
@@ -75,7 +83,7 @@ def choose_storage(storage: str, traits: Traits, space: Space, needs_entries: bo
     if storage != "auto":
         return storage
     size = space.unknowns.count
-    if _compresses(traits) and not needs_entries:
+    if _gains_by_skeletons(traits, space) and not needs_entries:
         other, is_faster = "hierarchical", size >= costs.HIERARCHICAL_FROM[space.dim - 1]
     elif math.isfinite(traits.horizon):
         other, is_faster = (
@@ -96,7 +104,7 @@ def choose_storage(storage: str, traits: Traits, space: Space, needs_entries: bo
 def uses_skeletons(storage: str, traits: Traits, space: Space) -> bool:
     """Whether far pairs go through skeletons. A large dense matrix is multiplied out from them."""
     is_large = space.unknowns.count >= costs.SKELETONS_FROM[space.dim - 1]
-    return storage == "hierarchical" or (_compresses(traits) and is_large)
+    return storage == "hierarchical" or (_gains_by_skeletons(traits, space) and is_large)
 
 
 def require_room(storage: str, traits: Traits, space: Space) -> None:

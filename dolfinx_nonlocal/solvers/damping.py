@@ -49,7 +49,9 @@ class Damping:
         self._softening = max(FIRST_SOFTENING, self._final) if singular else self._final
         self._scale = equation.height_range(x) if equation.traits.kinked else 0.0
         width = wall_width(equation)
-        self._walls = Walls(equation.space, equation.traits, width) if degree is None else None
+        # From the exponent 1 on, a wall's flux has a finite derivative, and needs no help.
+        has_roots = degree is None and 0 < equation.traits.jump_exponent < 1
+        self._walls = Walls(equation.space, equation.traits, width) if has_roots else None
         wall_share = float(from_afar and equation.space.jumps)
         self.relaxation = Relaxation(
             FIRST_SHARE * from_afar, wall_share, self._softening * self._scale, width
@@ -76,6 +78,8 @@ class Damping:
             share = self._shares_on_steep_cells(heights, step, length)
             if self._walls and self._equation.space.jumps:
                 wall_share = self._walls.shares(heights, step, length, np.maximum(wall_share, used))
+            else:
+                wall_share = 0.0
         elif degree >= 2:
             return
         elif length < 1:

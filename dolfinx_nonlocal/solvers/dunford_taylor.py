@@ -60,6 +60,8 @@ def dunford_taylor(
         raise TypeError(f"dunford_taylor needs a FractionalLaplacian, not {operator!r}.")
     if operator.horizon != math.inf:
         raise ValueError("dunford_taylor cannot represent a finite horizon. Use NonlocalProblem.")
+    if operator.coefficient is not None:
+        raise ValueError("dunford_taylor cannot represent a coefficient. Use NonlocalProblem.")
     check_domain(domain)
     tol = real_in("tol", tol, 1e-8, 0.1, closed="[]")
     if collar_growth is not None:

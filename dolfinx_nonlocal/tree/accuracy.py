@@ -36,6 +36,7 @@ class Accuracy:
         tightening = (
             self.saturation * max((self.traits.degree or 2) - 1, 1) ** 2
         )  # a high power varies fast
+        tightening *= self.traits.tightening
         return max(self.tol / tightening / self._pick(fitted.TIGHTENING), 1e-13)
 
     @property
@@ -107,6 +108,7 @@ class Accuracy:
         """A CRITERIA record."""
         criteria = new_record(CRITERIA)
         criteria.horizon = self.traits.horizon
+        criteria.largest_cluster = self.traits.largest_cluster
         # Rounding limits the skeletons' threshold; distance supplies the accuracy beyond it.
         shortfall = self.skeleton_threshold / (self._target * fitted.SKELETON_SLACK)
         surplus = max(self._target / fitted.CLOSER_CLUSTERS_FROM, 1)

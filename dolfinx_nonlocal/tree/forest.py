@@ -65,7 +65,7 @@ class Forest:
         )
         heights = np.zeros(space.node_count + len(exterior.heights) + len(boundary.facets))
         if planned is not None:
-            heights = _heights(planned, exterior)
+            heights = _heights(planned, exterior) / traits.bend  # the rules expect a bend at 1
         vertices, sources = np.full((2, self.bounds[-1], 4), -1, np.int32)
         centres = np.empty((len(vertices), 4))
         for tree, (places, nodes) in enumerate(trees):

@@ -119,7 +119,9 @@ def _all_distant(a: Record, b: Record, clearance: float, settings: Record) -> bo
     gap = max(box_gap(a, b), centre_distance(a, b) - a.radius - b.radius)
     if settings.kinked and a.lower[U] < b.upper[U] and b.lower[U] < a.upper[U]:
         clearance = max(clearance, settings.kink_clearance)
-    return settings.horizon == np.inf and gap >= clearance * max(a.element_radius, b.element_radius)
+    radius = max(a.element_radius, b.element_radius)
+    distance = min(gap, radius + settings.smooth_length)
+    return settings.horizon == np.inf and distance >= clearance * radius
 
 
 @routine
