@@ -28,7 +28,10 @@ _ROUNDING = 1e-14
 def read_exterior(assembler: Assembler, g: Any) -> ExteriorData:
     """g, as accurately and as far out as this assembler needs it."""
     domain, density = assembler.space.domain, assembler.integrand.density
-    return exterior_data(domain, g, density=density, horizon=assembler.reach, tol=assembler.tol)
+    factor = assembler.fitted.pair_factor if assembler.reach else None
+    return exterior_data(
+        domain, g, density=density, factor=factor, horizon=assembler.reach, tol=assembler.tol
+    )
 
 
 def values_and_data(

@@ -14,6 +14,7 @@ from dolfinx_nonlocal.data.exterior.resolution import correct_collar
 from dolfinx_nonlocal.data.exterior.sampling import (
     NO_SAMPLES,
     Density,
+    Factor,
     Pull,
     sample_pieces,
 )
@@ -56,8 +57,9 @@ class ExteriorData:
 
 
 def exterior_data(
-    domain: Domain, g: Data, *, density: Density, horizon: float, tol: float
-) -> ExteriorData:
+    domain: Domain, g: Data, *, density: Density, horizon: float, tol: float,
+    factor: Factor | None = None,
+) -> ExteriorData:  # fmt: skip
     """Read g on the whole complement of Ω.
 
     Args:
@@ -66,13 +68,14 @@ def exterior_data(
         density: The operator's energy density and flux, of the distance and the rise.
         horizon: How far outside Ω data matter; zero if only boundary values do.
         tol: The relative error to aim for.
+        factor: A coefficient that multiplies the density.
     """
     geometry = domain.geometry
     domain.numbering.check_unmoved()
     with raising_together(domain.comm):
         data = classify(domain, g, "g")
         if isinstance(data, Formula):
-            return _from_formula(complement_of(domain), data, density, horizon, tol)
+            return _from_formula(complement_of(domain), data, density, factor, horizon, tol)
     if isinstance(data, float):
         beyond = np.full(len(geometry.boundary.facets), data if horizon else np.nan)
         return _without_samples(geometry, data, beyond)
@@ -172,8 +175,9 @@ def _where(complement: Complement, piece: np.intp) -> str:
 
 
 def _from_formula(
-    complement: Complement, g: Formula, density: Density, horizon: float, tol: float
-) -> ExteriorData:
+    complement: Complement, g: Formula, density: Density, factor: Factor | None, horizon: float,
+    tol: float,
+) -> ExteriorData:  # fmt: skip
     geometry = complement.geometry
     pieces, facets = geometry.pieces, geometry.boundary.facets
     values = np.zeros(len(geometry.points))
@@ -199,7 +203,7 @@ def _from_formula(
     bare = geometry.touches_omega[facets]  # where no collar carries g, the constant does
     values[facets[bare]] = constants[pieces[bare.nonzero()[0]]]
 
-    pull, samples = Pull(complement, g, values, density), [NO_SAMPLES]
+    pull, samples = Pull(complement, g, values, density, factor), [NO_SAMPLES]
     if varies.any():
         samples.append(sample_pieces(pull, varies, probed, tol))
     sampled = np.zeros_like(geometry.in_omega)

@@ -27,6 +27,7 @@ from dolfinx_nonlocal.support.checks import AccuracyWarning
 
 # From distances and rises to the operator's energy density and its flux.
 type Density = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+type Factor = Callable[[np.ndarray, np.ndarray], np.ndarray]  # a(x, y), of shapes (3, ...)
 type Plane = Callable[[np.ndarray], np.ndarray]  # from points (..., dim) to heights (...)
 type Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # points (n, 3), weights, heights
 
@@ -47,9 +48,10 @@ class Pull:
     """
 
     def __init__(
-        self, complement: Complement, g: Formula, vertex_values: np.ndarray, density: Density
-    ) -> None:
-        self.complement, self.g = complement, g
+        self, complement: Complement, g: Formula, vertex_values: np.ndarray, density: Density,
+        factor: Factor | None,
+    ) -> None:  # fmt: skip
+        self.complement, self.g, self.factor = complement, g, factor
         self.vertex_values, self.density = vertex_values, density
         self.has_energy, self.tail_factor = True, 1.0
 
@@ -80,6 +82,10 @@ class Pull:
         with np.errstate(over="ignore", invalid="ignore"):
             energy, flux = self.density(r, values - self.vertex_values[vertices, None])
             kernel = self.density(r, np.asarray(fitted.KERNEL_RISE * geometry.diameter))[1]
+            if self.factor is not None:
+                padding = (0, 3 - geometry.dim), (0, 0), (0, 0)
+                factor = self.factor(*(np.pad(z.T, padding) for z in (anchors[:, None], x))).T
+                energy, flux, kernel = energy * factor, flux * factor, kernel * factor
         # A box close to Ω pulls hard, but only on a part of Ω about as wide as the gap.
         gap = r.min(axis=1)[:, None, None]
         share_of_omega = (gap / (gap + geometry.diameter / 2)) ** geometry.dim
@@ -168,7 +174,7 @@ class _CellPull:
             # bent to stay below it, lest the cubature chase the kernel's jump.
             return pull.density(r / np.hypot(1, r / horizon), rise)
 
-        self._pull = Pull(pull.complement, pull.g, pull.vertex_values, density)
+        self._pull = Pull(pull.complement, pull.g, pull.vertex_values, density, pull.factor)
         self._pull.has_energy, self._simplices, self._plane = False, simplices, plane
 
     def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
