@@ -169,3 +169,12 @@ def test_eigenpairs(storage):
     vectors = eigh(matrix_of(domain, nl.NonlocalForm(HALF, domain).jacobian()), mass)[1]
     overlaps = [values_of(domain, mode) @ mass @ vectors[:, k] for k, mode in enumerate(modes)]
     assert np.abs(overlaps) == pytest.approx([1, 1], abs=1e-8)
+
+
+@pytest.mark.parallel
+def test_a_horizon_on_a_grid_is_exact_for_a_quadratic():
+    mesh = dolfinx.mesh.create_rectangle(WORLD, [[-0.1, -0.1], [0.6, 0.6]], [28, 28])
+    domain = nl.Domain(mesh, lambda x: np.abs(x[:2] - 0.25).max(axis=0) < 0.25)
+    u = function(domain, lambda x: (x[0] + 1) ** 2)
+    residual = nl.NonlocalForm(nl.NonlocalDiffusion(0.1), domain).residual(u)
+    assert vector_of(domain, residual) / 0.025**2 == pytest.approx(-2, rel=2e-5)

@@ -121,9 +121,12 @@ class Assembler:
         if traits.degree is None and space.unknowns.count:
             height = float(np.ptp(values[space.unknowns.vertices]))
             steepness = height / space.domain.geometry.diameter
+        # Only a horizon's rules ask for this, and pairs with a coefficient do not repeat.
+        repeats = traits.horizon < math.inf and not traits.needs_points
+        is_grid = repeats and space.domain.geometry.is_grid
         with compiled_meanwhile(space.comm, self._rules) as is_free:
             forest = Forest(space, exterior, None if traits.linear else values, traits)
-            accuracy = Accuracy(self.tol, space.dim, traits, steepness)
+            accuracy = Accuracy(self.tol, space.dim, traits, steepness, is_grid)
             plan = make_plan(forest, accuracy, compress=self._compresses)
             if is_free:
                 compile_near_field(plan)

@@ -35,8 +35,10 @@ ROUGH_POWERS_FROM = 5e-6  # the tolerance beside which their error of 3e-7 is ne
 MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in the hundreds
 
 # At a horizon or a kink the error falls only like a power of the work. These hold at DEFAULT_TOL.
-CUT_DEGREE = (8, 8, 5)  # on faces that the horizon cuts
-CUT_RESOLUTION = (1e-3, 0.2, 1)  # the largest such face, over the horizon
+# For faces that the horizon cuts: the degree, and the largest such face over the horizon.
+CUT = ((8, 1e-3), (8, 0.2), (5, 1))
+# On a grid the errors of all pairs add up, but few pairs are different, so finer rules cost little.
+CUT_ON_GRIDS = ((8, 1e-3), (12, 0.1), (7, 1))
 KINK_CLEARANCE = (1e100, 6, 3)  # closer pairs follow the kink; twice this for p < 2
 # Between tetrahedra, a sweep along the kink costs a hundred times what a product rule does. So
 # above this tolerance, pairs of faces with more than 5 vertices cross it with this degree.

@@ -56,6 +56,13 @@ class Geometry:
         return float(np.linalg.norm(np.ptp(self.points[self.touches_omega], axis=0)))
 
     @cached_property
+    def is_grid(self) -> bool:
+        """Whether a few shapes of cells, moved about, make up nearly all of the mesh."""
+        sample = self.edge_vectors[:: 1 + len(self.cells) // 2000].reshape(-1, self.dim**2)
+        shapes = np.unique(np.rint(sample / np.abs(sample).max() * 1e9), axis=0)
+        return 20 * len(shapes) <= len(sample)
+
+    @cached_property
     def touches_omega(self) -> np.ndarray:
         """Whether each vertex lies in the closure of Ω."""
         return np.bincount(self.cells[self.in_omega].ravel(), minlength=len(self.points)) > 0

@@ -24,6 +24,7 @@ from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank
 from dolfinx_nonlocal.systems import setup
 from dolfinx_nonlocal.systems.equations import Equations
+from dolfinx_nonlocal.systems.linear import takes_entries
 from dolfinx_nonlocal.systems.newton import Newton
 from dolfinx_nonlocal.systems.terms import Residual
 

@@ -19,12 +19,14 @@ class Accuracy:
 
     Attributes:
         steepness: The range of the unknowns over the diameter of Ω, for a graph.
+        is_grid: Whether the same few cells repeat throughout the mesh.
     """
 
     tol: float
     dim: int
     traits: Traits
     steepness: float = 0.0
+    is_grid: bool = False
 
     @property
     def saturation(self) -> float:
@@ -79,8 +81,9 @@ class Accuracy:
 
         finer = fitted.DEFAULT_TOL / self.tol
         decades, shrinking = math.log10(finer), finer ** (1 / 3)
-        settings.cut_degree = self._pick(fitted.CUT_DEGREE) + max(0, round(decades))
-        settings.cut_resolution = traits.horizon * self._pick(fitted.CUT_RESOLUTION) / shrinking
+        degree, resolution = self._pick(fitted.CUT_ON_GRIDS if self.is_grid else fitted.CUT)
+        settings.cut_degree = degree + max(0, round(decades))
+        settings.cut_resolution = traits.horizon * resolution / shrinking
         singular = traits.kinked and (traits.degree or 2) < 2
         settings.kink_clearance = self._pick(fitted.KINK_CLEARANCE) * (1 + singular) * shrinking
         sweeps_all = self.dim < 3 or self.tol < fitted.KINK_SWEPT_BELOW
