@@ -39,7 +39,7 @@ def forms():
         "interval, μ=3": nl.meshes.interval(WORLD, -1, 1, h=1 / 200, grading=3),
         "disk": nl.meshes.disk(WORLD, 1, h=0.1),
         "disk, μ=2": nl.meshes.disk(WORLD, 1, h=0.25, grading=2),
-        "ball": nl.meshes.ball(WORLD, 1, h=0.5),
+        "ball": nl.meshes.ball(WORLD, 1, h=0.4),
     }
     jobs = {
         "linear, s=0.1": (nl.FractionalLaplacian(0.1), 0),

@@ -4,12 +4,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from petsc4py import PETSc
-from tools import WORLD, annulus_problem, error, function, small_domain, values_of
+from tools import WORLD, annulus_problem, count_passes, error, function, small_domain, values_of
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.calibration import iteration
 
 GRAPH, HALF = nl.MeanCurvature(0.25), nl.FractionalLaplacian(0.5)
+
+
+@pytest.fixture(autouse=True)
+def rough_steps_on_any_mesh(monkeypatch):
+    monkeypatch.setattr(iteration, "LADDER_FROM", (0, 0, 0))
 
 
 def hill(domain, base=0.0):
@@ -128,7 +135,7 @@ def test_data_that_contain_the_unknown_get_a_warning():
         nl.NonlocalProblem(HALF, domain, u=u, f=1 - u**3).solve()
 
 
-@pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8])
+@pytest.mark.parametrize("tol", [1e-4, 1e-5, 1e-8])
 @pytest.mark.parametrize("boundary", ["fixed", "jump"])
 def test_rough_steps_end_within_the_tolerance(boundary, tol):
     """A limit on the steps keeps Newton's method at the full tolerance."""
@@ -140,3 +147,13 @@ def test_rough_steps_end_within_the_tolerance(boundary, tol):
         for options in ({}, {"snes_max_it": 100})
     )
     assert np.abs(laddered.x.array - plain.x.array).max() < tol * plain.x.array.max()
+
+
+@pytest.mark.parallel
+def test_rough_steps_take_two_corrections_on_any_number_of_ranks(monkeypatch):
+    passes, problem = count_passes(monkeypatch), annulus_problem(1 / 6)
+    found = values_of(problem.domain, problem.solve())
+    assert (sum(passes), passes.count(False)) == (len(problem.history) + 1, 2)
+    assert (np.diff([step.energy for step in problem.history]) < 1e-6).all()
+    alone = annulus_problem(1 / 6, comm=MPI.COMM_SELF)
+    assert error(found, values_of(alone.domain, alone.solve())) < 1e-9

@@ -45,7 +45,8 @@ def test_forms_agree_with_the_plain_assembler(dim, operator, lift):
     case = points, cells, in_omega, values + lift
     order = (20, 6)[dim - 1]
     expected = plain.assemble_p1(integrand_of(operator, dim), *case, boundary="jump", order=order)
-    assert errors(compiled(operator, *case, "jump", 0), expected).max() < 1e-5
+    allowed = [1e-5, 1e-5, 1e-4 if operator.traits.kinked else 1e-5]  # docs/limits.md
+    assert (errors(compiled(operator, *case, "jump", 0), expected) < allowed).all()
 
 
 def test_a_jump_that_changes_sign_along_a_facet():

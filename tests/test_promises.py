@@ -141,6 +141,7 @@ def test_a_version_1_file_opens_whole(suffix):
         assert saved.items() <= asdict(step).items()
 
 
+@pytest.mark.filterwarnings("ignore:g exists on the mesh only")  # true of one stored problem
 @pytest.mark.parametrize("suffix", RESULTS[1:-1])
 def test_a_version_1_checkpoint_resumes_to_the_released_solution(suffix):
     path, _, arrays = contents(suffix)

@@ -24,6 +24,11 @@ from dolfinx_nonlocal.linalg.storage import StoredMatrix
 class Ladder:
     """Evaluates like a `Planner`: at the full tolerance, except between `enter` and `leave`."""
 
+    _rough: Planner | None
+    _correction: Evaluation | None
+    _corrected_at: np.ndarray  # the values at the nodes where it was measured,
+    _correction_tol: float  # and with which tolerance
+
     def __init__(self, assembler: Assembler) -> None:
         self._assembler, self._accurate = assembler, Planner(assembler)
         self.leave()
@@ -32,8 +37,9 @@ class Ladder:
         """Begin an iteration with rough rules, if they serve this operator."""
         assembler = self._assembler
         self.leave()
-        is_graph = assembler.traits.degree is None and assembler.space.dim > 1
-        if is_graph and assembler.tol <= fitted.FIRST_CORRECTION:
+        is_graph, dim = assembler.traits.degree is None, assembler.space.dim
+        is_large = len(assembler.space.cell_nodes) >= fitted.LADDER_FROM[dim - 1]
+        if is_graph and is_large and assembler.tol <= fitted.LADDER_UP_TO[dim - 1]:
             self._rough = Planner(assembler.rougher(fitted.ROUGH_TOL))
             rungs = int(math.log(fitted.FIRST_CORRECTION / assembler.tol, fitted.RUNG))
             self._tolerances = [assembler.tol * fitted.RUNG**k for k in range(rungs, 0, -1)]
@@ -42,8 +48,7 @@ class Ladder:
 
     def leave(self) -> None:
         """Return to the full tolerance."""
-        self._rough: Planner | None = None
-        self._correction: Evaluation | None = None
+        self._rough = self._correction = None
         self._has_just_climbed = False
         self.tol = self._assembler.tol  # about the error of evaluations
 

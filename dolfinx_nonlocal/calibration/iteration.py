@@ -15,6 +15,9 @@ WALL_WIDTH = 3.0
 ROUGH_TOL = 0.1  # The lowest rules serve this, so a larger one would save nothing.
 ROUGH_ERROR = 1e-2  # What those rules really miss, of the solution and of the Jacobian.
 FIRST_CORRECTION = 1e-3  # The largest tolerance that is worth a correction.
+# By dimension: rough steps save time from this many cells on, and up to this tolerance.
+LADDER_FROM = (0, 800, 0)
+LADDER_UP_TO = (0, 3e-4, 1e-3)
 RUNG = 30  # from one correction's tolerance to the next; below 1/ROUGH_ERROR, so that one each does
 SPARE_CORRECTIONS = 2  # If the last rung needs more than these, rough quadrature is given up.
 ROUGH_RULES_HOLD = 0.05  # while u stays this close to where they were last corrected

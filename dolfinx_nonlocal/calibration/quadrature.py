@@ -32,6 +32,9 @@ JUMP_FACTOR = (2, 2, 3)  # in σ and t, for a pair across a jump
 WALL_FACTOR = (1, 1, 10)  # on PAIR_FACTORS, for such a pair, which holds more of the energy
 LEAST_SCALE = 1e-3  # times the tolerance: the share of a cell over which a tiny jump is spread
 ROUGH_POWERS_FROM = 5e-6  # the tolerance beside which their error of 3e-7 is negligible
+# Pairs count as alike if they agree to this many binary digits beyond the tolerance. Thin cells
+# need many. On a grid (the second), fewer keep rounded coordinates from telling its pairs apart.
+SPARE_SHAPE_DIGITS = (24, 14)
 MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in the hundreds
 
 # At a horizon or a kink the error falls only like a power of the work. These hold at DEFAULT_TOL.

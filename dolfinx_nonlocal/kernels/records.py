@@ -66,6 +66,7 @@ SETTINGS = layout(
     wall_digits=float,
     least_foot_degree=np.int64,
     least_scale=float,
+    shape_digits=np.int64,
     most_bisections=np.int64,
     cut_degree=np.int64,
     cut_resolution=float,

@@ -55,7 +55,7 @@ def _split_by_tags(form: ufl.Form) -> list[ufl.Form]:
     As there, a measure without tags of its own uses the first set of its kind.
     """
     known: dict[str, list[int]] = {}
-    first_tags = {}
+    first_tags: dict[str, object] = {}
     for integral in form.integrals():
         kind, tags = integral.integral_type(), integral.subdomain_data()
         if tags is not None and id(tags) not in known.setdefault(kind, []):
@@ -183,7 +183,7 @@ def _facets_of_kind(kind: str, facets: np.ndarray, domain: Domain) -> np.ndarray
     topology, is_ds = domain.mesh.topology, kind == "exterior_facet"
     cell_counts = np.diff(topology.connectivity(domain.dim - 1, domain.dim).offsets)[facets]
     exterior = np.intersect1d(facets, dolfinx.mesh.exterior_facet_indices(topology))
-    is_spoilt = not is_ds and np.count_nonzero(cell_counts == 1) > len(exterior)
+    is_spoilt = not is_ds and int(np.count_nonzero(cell_counts == 1)) > len(exterior)
     if domain.dim == 1:  # where DOLFINx takes a vertex between ranks for an end of the mesh
         listed = dolfinx.fem.compute_integration_domains(
             dolfinx.fem.IntegralType.exterior_facet, topology, exterior

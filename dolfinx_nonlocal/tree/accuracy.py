@@ -77,6 +77,8 @@ class Accuracy:
         settings.wall_digits = math.log(self._pick(fitted.WALL_FACTOR))
         settings.least_foot_degree = 2 + 3 * traits.needs_points
         settings.rough_powers = self._target >= fitted.ROUGH_POWERS_FROM
+        spare = fitted.SPARE_SHAPE_DIGITS[self.is_grid]
+        settings.shape_digits = min(round(spare - math.log2(self._target)), 50)
         settings.most_bisections = fitted.MOST_BISECTIONS
 
         finer = fitted.DEFAULT_TOL / self.tol
@@ -89,7 +91,7 @@ class Accuracy:
         sweeps_all = self.dim < 3 or self.tol < fitted.KINK_SWEPT_BELOW
         settings.most_swept_vertices = 8 if sweeps_all else 5
         settings.kink_degree = min(10, max(4, round(fitted.KINK_DEGREE + 2 * decades)))
-        settings.kink_rounding = fitted.KINK_ROUNDING * math.sqrt(self.tol) * singular
+        settings.kink_rounding = fitted.KINK_ROUNDING * math.sqrt(self._target) * singular
         return settings
 
     @property

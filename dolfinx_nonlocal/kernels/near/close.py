@@ -12,7 +12,6 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, routine
 
 KNOWN_PAIRS = 2**15
 _PROBES = 4  # places at which a pair is looked for
-_SHAPE_BITS = 40  # binary digits to which two pairs must agree
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 
 
@@ -70,20 +69,18 @@ def _comes_before(a: Record, b: Record) -> bool:
 
 
 @inlined
-def _mixed(key: np.uint64, number: int) -> np.uint64:
-    key = (key ^ np.uint64(number)) * _MIXER
-    return key ^ (key >> np.uint64(29))
+def _round_shape(pair: Record, radius: float, digits: int) -> np.uint64:
+    """Round the corners to binary digits of the radius, and return a hash of them.
 
-
-@inlined
-def _shape_key(pair: Record, radius: float) -> np.uint64:
-    """The same for two pairs of cells if one is the other, moved."""
-    exponent = math.frexp(radius)[1]
-    key, scale = _mixed(_MIXER, exponent), math.ldexp(1.0, _SHAPE_BITS - exponent)
+    Pairs with the same hash then have the same rule, whichever of them a thread meets first.
+    """
+    unit, key = math.ldexp(1.0, math.frexp(radius)[1] - digits), _MIXER
     for k in range(1, pair.size):
         for axis in range(pair.first_size - 1):
-            key = _mixed(key, math.floor(pair.corners[k, axis] * scale + 0.5))
-    return key | np.uint64(1)
+            pair.corners[k, axis] = unit * np.floor(pair.corners[k, axis] / unit + 0.5)
+            key = (key ^ np.float64(pair.corners[k, axis]).view(np.uint64)) * _MIXER
+            key ^= key >> np.uint64(29)
+    return (key * _MIXER) | np.uint64(1)
 
 
 @inlined
@@ -92,7 +89,8 @@ def _integrate_linear(
     settings: Record,
 ) -> None:  # fmt: skip
     """Look the matrix up, or integrate it. It gives the residual and the energy."""
-    pair, terms, key = work.pair, work.terms, _shape_key(work.pair, radius)
+    pair, terms = work.pair, work.terms
+    key = _round_shape(pair, radius, settings.shape_digits)
     place = home = np.int64(key >> np.uint64(32)) % (KNOWN_PAIRS - _PROBES)
     while place < home + _PROBES - 1 and known.keys[place] != key and known.keys[place]:
         place += 1
@@ -162,7 +160,9 @@ def integrate_close(
                 work.secant_share = max(leaf.secant_share, states[own].wall_share)
                 call(settings.jump_rule, (work, stack, rules, settings))
             elif repeats:
-                _integrate_linear(work, elements[first].radius, known, stack, rules, settings)
+                _integrate_linear(
+                    work, min(cell.radius, other.radius), known, stack, rules, settings
+                )
             else:
                 call(settings.deals_rule, (work, stack, rules, settings))
 
