@@ -14,13 +14,14 @@ ALLOWANCE = (0.01, 5, 10)
 # The first rung for cells that lie apart has nodes at the corners, to notice jumps. On a smooth
 # kernel it errs so much more than the second that they may differ by this much more.
 CORNER_EXCESS = (1, 20, 10)
+KEPT_SHARE = 0.1  # of the allowance, for the ladders in t and σ, which go on with the lower rung
 LEAST_ALLOWANCE = 2e-14  # rounding
 FASTEST_GAIN = 0.01  # from rung to rung; a smaller ratio of differences is taken for an accident
 # Neighbours must differ on edges too, where degrees 2n and 2n + 1 are the same rule.
 DEGREES = ((3, 5, 9, 13, 19, 25, 31), (2, 4, 6, 8, 11, 15, 20), (2, 4, 6, 8, 10, 12))
 # The ladder in the distance t from the diagonal: the number of panels, and the points on each.
 RADIAL_RULES = (
-    (1, 2), (1, 3), (1, 4), (1, 6), (2, 6), (3, 7), (5, 8), (8, 9), (12, 11), (17, 14), (22, 18),
+    (1, 2), (1, 3), (1, 5), (1, 8), (2, 9), (3, 9), (5, 9), (8, 10), (12, 11), (17, 14), (22, 18),
 )  # fmt: skip
 PANEL_RATIO = 0.3
 TOUCHING_SHARE = 0.1  # of a cell's pair with itself: the least size that its neighbours count with

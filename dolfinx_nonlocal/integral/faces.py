@@ -70,7 +70,7 @@ def integrate(kernel: Kernel, pairs: FacePairs, allowance: float) -> Integrals:
     # is then good enough to go on with, and what the upper one adds is kept as a correction.
     corrections = []
     for ladder in (RADIAL, SHARED)[: pairs.shared]:
-        gains, errors = _climb(kernel, pairs, whole, ladder, allowance)
+        gains, errors = _climb(kernel, pairs, whole, ladder, allowance * fitted.KEPT_SHARE)
         whole.errors[:] += errors
         corrections.append(gains)
         # An error that stays makes it pointless to be more accurate on the other ladders.
