@@ -306,6 +306,8 @@ def test_what_makes_no_sense_is_refused():
     ]:
         with pytest.raises(ValueError, match=cause):
             form_of(distance, domain, **options)
+    with pytest.raises(ValueError, match="takes no g"):
+        nl.NonlocalProblem(nl.IntegralOperator(distance), domain, g=1).solve()
 
 
 def test_abel_equation_of_the_first_kind():

@@ -16,7 +16,7 @@ GRAPH, HALF = nl.MeanCurvature(0.25), nl.FractionalLaplacian(0.5)
 
 @pytest.fixture(autouse=True)
 def rough_steps_on_any_mesh(monkeypatch):
-    monkeypatch.setattr(iteration, "LADDER_FROM", (0, 0, 0))
+    monkeypatch.setattr(iteration, "ROUGH_FROM", (0, 0, 0))
 
 
 def hill(domain, base=0.0):
@@ -140,13 +140,13 @@ def test_data_that_contain_the_unknown_get_a_warning():
 def test_rough_steps_end_within_the_tolerance(boundary, tol):
     """A limit on the steps keeps Newton's method at the full tolerance."""
     domain = nl.meshes.disk(WORLD, 1, h=0.4, grading=1.5)
-    laddered, plain = (
+    correctored, plain = (
         nl.NonlocalProblem(
             GRAPH, domain, f=1.5, boundary=boundary, assembly_tol=tol, petsc_options=options
         ).solve()
         for options in ({}, {"snes_max_it": 100})
     )
-    assert np.abs(laddered.x.array - plain.x.array).max() < tol * plain.x.array.max()
+    assert np.abs(correctored.x.array - plain.x.array).max() < tol * plain.x.array.max()
 
 
 @pytest.mark.parallel

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import dolfinx
@@ -27,6 +28,10 @@ _ROUNDING = 1e-14
 
 def read_exterior(assembler: Assembler, g: Any) -> ExteriorData:
     """g, as accurately and as far out as this assembler needs it."""
+    if assembler.is_compact:
+        if not (isinstance(g, Real) and g == 0):
+            raise ValueError("An IntegralOperator has no exterior data, so it takes no g.")
+        return assembler.zero_exterior()
     domain, density = assembler.space.domain, assembler.integrand.density
     factor = assembler.fitted.pair_factor if assembler.reach else None
     return exterior_data(

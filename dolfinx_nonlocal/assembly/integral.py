@@ -1,8 +1,6 @@
 """The assembler of an `IntegralOperator`."""
 
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +32,6 @@ class IntegralAssembler(Assembler):
     """
 
     is_compact = True
-    integrand: Any = SimpleNamespace(density=None)  # nothing is integrated outside Ω
 
     def __init__(
         self, operator: IntegralOperator, space: Space, tol: float, storage: str,

@@ -10,18 +10,19 @@ TOO_SHORT, TOO_LONG = -0.85, 0.5
 # solution by less than the tolerance times the size of a cell.
 WALL_WIDTH = 3.0
 
-# The ladder of tolerances, from `python benchmarks/whole_solves.py`. Distances are relative to the
+# Rough steps and their corrections, from `python benchmarks/whole_solves.py`. Distances are relative to the
 # range of u.
 ROUGH_TOL = 0.1  # The lowest rules serve this, so a larger one would save nothing.
 ROUGH_ERROR = 1e-2  # What those rules really miss, of the solution and of the Jacobian.
 FIRST_CORRECTION = 1e-3  # The largest tolerance that is worth a correction.
 # By dimension: rough steps save time from this many cells on, and up to this tolerance.
-LADDER_FROM = (0, 800, 0)
-LADDER_UP_TO = (0, 3e-4, 1e-3)
-RUNG = 30  # from one correction's tolerance to the next; below 1/ROUGH_ERROR, so that one each does
-SPARE_CORRECTIONS = 2  # If the last rung needs more than these, rough quadrature is given up.
+ROUGH_FROM = (0, 800, 0)
+ROUGH_UP_TO = (0, 3e-4, 1e-3)
+# From one correction's tolerance to the next. Below 1/ROUGH_ERROR, so that one of each will do.
+CORRECTION_RATIO = 30
+SPARE_CORRECTIONS = 2  # If the full tolerance needs more than these, rough quadrature is given up.
 ROUGH_RULES_HOLD = 0.05  # while u stays this close to where they were last corrected
-# On the ladder, from this many unknowns on, CG reduces a residual by only the square of the last
+# In rough steps, from this many unknowns on, CG reduces a residual by only the square of the last
 # step, within these limits. That keeps Newton's method as fast, with a third of the iterations.
 INEXACT_FROM = 2000
 INEXACT_RTOLS = (1e-4, 1e-2)

@@ -49,3 +49,8 @@ SHARP_BEND = 2e-8  # a sixth difference in the table, from which errors can exce
 FLAT_STIFFNESS = 1e-8  # if Φ″(0) = 0, its least value, over Φ/ρ² at the bend
 # Each power by which Φ outgrows ρ² tightens the tolerance by this factor, up to so many powers.
 GROWTH_TIGHTENING, MOST_GROWTH = 5.0, 6
+
+# From `python benchmarks/accuracy.py`: by dimension, the p below which a p-Laplacian's residual
+# misses tolerances below KINK_ERROR. Following the kink everywhere would cost many times more.
+KINK_MISSES_BELOW_P = (1, 1.4, 2)
+KINK_ERROR = 1e-4

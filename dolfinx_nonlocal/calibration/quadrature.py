@@ -42,9 +42,12 @@ MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in th
 CUT = ((8, 1e-3), (8, 0.2), (5, 1))
 # On a grid the errors of all pairs add up, but few pairs are different, so finer rules cost little.
 CUT_ON_GRIDS = ((8, 1e-3), (12, 0.1), (7, 1))
-KINK_CLEARANCE = (1e100, 6, 3)  # closer pairs follow the kink; twice this for p < 2
+HORIZON_TIGHTENING = (1, 1, 4)  # for the other rules, as the integrals in t have a kink at δ
+# Pairs follow the kink up to the first clearance, and cross it with KINK_DEGREE up to the second.
+KINK = ((1e100, 0), (6, 0), (3, 0))
+SINGULAR_KINK = ((1e100, 0), (6, 48), (6, 0))  # for p < 2
 # Between tetrahedra, a sweep along the kink costs a hundred times what a product rule does. So
-# above this tolerance, pairs of faces with more than 5 vertices cross it with this degree.
+# above this tolerance, pairs of faces with more than 5 vertices cross it with KINK_DEGREE.
 KINK_SWEPT_BELOW = 9.5e-7
 KINK_DEGREE = 8
 KINK_ROUNDING = (

@@ -71,6 +71,7 @@ SETTINGS = layout(
     cut_degree=np.int64,
     cut_resolution=float,
     kink_clearance=float,
+    kink_reach=float,
     most_swept_vertices=np.int64,
     kink_degree=np.int64,
     kink_rounding=float,

@@ -18,7 +18,7 @@ MOST_POINTS = 5 * LANES
 # Indexed by the number of vertices.
 HIGHEST_DEGREE = (0, 31, 31, 20, 10)
 LOWEST_DEGREE = 2  # products of two basis functions
-_NO_GAIN = {(3, 5)}  # measured to be no more accurate than the rule below it
+_NO_GAIN = {(3, 5), (4, 3)}  # (vertices, degree): measured to be no better than the rule below
 KINK = 0  # the table's row for integrands like t^e·polynomial(t) on [0, 1]
 
 RULE = layout(

@@ -13,8 +13,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
+from dolfinx_nonlocal.assembly.corrector import Corrector
 from dolfinx_nonlocal.assembly.form import read_exterior, same_data
-from dolfinx_nonlocal.assembly.ladder import Ladder
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.solvers.anchors import Anchors
@@ -39,13 +39,13 @@ class Equation:
         load: c∫fv.
         baseline: The value of u at the height 0.
         exterior: g, as heights.
-        ladder: Which tolerance evaluations have.
+        corrector: Makes evaluations rough, while an iteration asks for that.
     """
 
     def __init__(self, assembler: Assembler, local: LocalTerm | None) -> None:
         self.assembler, self.local, self.traits = assembler, local, assembler.traits
         self.space, self.unknowns = assembler.space, assembler.space.unknowns
-        self.matrix, self.ladder = assembler.new_matrix(), Ladder(assembler)
+        self.matrix, self.corrector = assembler.new_matrix(), Corrector(assembler)
         self._anchors = Anchors(self.space) if self.space.is_enclosed else None
         # What the matrix holds besides the operator, and the Jacobian of F that this was made from.
         self._term: PETSc.Mat | None = None
@@ -170,7 +170,7 @@ class Equation:
 
     def _evaluate_operator(self, x: PETSc.Vec, relaxation: Relaxation, settled: bool) -> Evaluation:
         self._term_source = None
-        return self.ladder.evaluate(
+        return self.corrector.evaluate(
             self.heights(x), self.exterior, self.matrix, relaxation, settled=settled
         )
 
@@ -186,7 +186,7 @@ class LinearEquation(Equation):
             matrix = self.matrix if self._known is None else None
             self._known = (
                 self.exterior,
-                self.ladder.evaluate(heights, self.exterior, matrix, JACOBIAN),
+                self.corrector.evaluate(heights, self.exterior, matrix, JACOBIAN),
             )
         return self._known[1]
 

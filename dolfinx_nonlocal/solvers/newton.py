@@ -90,20 +90,20 @@ class Newton:
         self._damping, self._progress = Damping(equation, x), Progress(equation, x)
         # Rough steps are more steps, which a user's own limit or method may not allow for.
         if snes.getTolerances()[3] >= _MOST_STEPS and snes.getType() in _NEWTON_TYPES:
-            equation.ladder.enter()
+            equation.corrector.enter()
         self._own_rtol, self._last_step, self._set_up_for = snes.ksp.rtol, math.inf, ""
         self._spared = 1.0
         try:
             return self._solve_from(x, report)
         finally:
             self._report = None
-            self._leave_ladder()
+            self._leave_corrector()
 
-    def _leave_ladder(self) -> None:
+    def _leave_corrector(self) -> None:
         if "ksp_rtol" not in self._options:
             self.snes.ksp.setTolerances(rtol=self._own_rtol)
         self.snes.ksp.getPC().setReusePreconditioner(False)
-        self._equation.ladder.leave()
+        self._equation.corrector.leave()
 
     def _solve_from(self, x: PETSc.Vec, report: Report) -> str:
         equation, snes, bounds = self._equation, self.snes, self._bounds
@@ -120,10 +120,10 @@ class Newton:
             if broke_down and equation.local is not None and self.krylov.allow_any_matrix():
                 self._iterate()
             # A user's own test may have passed on an equation that was still rough or softened.
-            is_final = equation.ladder.is_accurate and self._damping.is_final
+            is_final = equation.corrector.is_accurate and self._damping.is_final
             is_done = is_final or self._progress.fading < 1e-6 or not self._residual_norm
             if snes.getType() in _NEWTON_TYPES and snes.getConvergedReason() > 0 and not is_done:
-                equation.ladder.leave()
+                equation.corrector.leave()
                 self._damping.finish()
                 self.state = self._evaluate(self.state.x)
                 self._iterate()
@@ -159,7 +159,7 @@ class Newton:
 
     def _jacobian(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._at(x)
-        if self._equation.ladder.is_rough and x.size >= fitted.INEXACT_FROM:
+        if self._equation.corrector.is_rough and x.size >= fitted.INEXACT_FROM:
             self._economise(self._last_step)
         if not self._equation.is_symmetric:
             self.krylov.allow_any_matrix()
@@ -186,7 +186,7 @@ class Newton:
             self._damping.aim(start.x, direction, length)
             return self._at(self._bounds.clip(start.x.array_r + length * direction.array_r))
 
-        noise = None if equation.local else 10 * equation.ladder.tol
+        noise = None if equation.local else 10 * equation.corrector.tol
         self._length, _ = search_line(start, direction, evaluate, noise)
         y.scale(self._length)
         return True
@@ -197,12 +197,12 @@ class Newton:
             return
         state, self._advanced = self._at(snes.getSolution()), iteration
         step = state.x - self.state.x if self._direction is None else self._direction
-        progress, ladder = self._progress, self._equation.ladder
+        progress, corrector = self._progress, self._equation.corrector
         changed = bool(iteration) and self._damping.accept(state.x, step)
         if not changed:
             self._take(state, step if iteration else None)
             self._last_step = progress.step
-            changed = ladder.climb(progress.error_for_climbing(self._length))
+            changed = corrector.renew(progress.error_for_renewal(self._length))
         revision = 0.0
         if changed:
             progress.restart()
@@ -233,7 +233,7 @@ class Newton:
             return _Reason.CONVERGED_FNORM_RELATIVE
         is_close = (
             self._damping.is_final
-            and self._equation.ladder.is_accurate
+            and self._equation.corrector.is_accurate
             and progress.defect <= rtol
             and progress.error <= stol
         )

@@ -45,10 +45,10 @@ class Progress:
         is_small = self.step <= max(10 * self._equation.assembler.tol, 1e-7)
         return is_small and (self.defect <= 0.1 or self._setbacks >= 2)
 
-    def error_for_climbing(self, step_length: float) -> float:
+    def error_for_renewal(self, step_length: float) -> float:
         """`error`, once small cells have caught up too; 0 if rough quadrature may be in the way."""
         is_stuck = self._setbacks >= 2 or step_length < 0.3
-        if is_stuck and self.step <= 3 * self._equation.ladder.tol:
+        if is_stuck and self.step <= 3 * self._equation.corrector.tol:
             return 0.0
         return self.error if self.defect <= 0.1 else math.inf
 

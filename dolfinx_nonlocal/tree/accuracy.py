@@ -39,6 +39,8 @@ class Accuracy:
             self.saturation * max((self.traits.degree or 2) - 1, 1) ** 2
         )  # a high power varies fast
         tightening *= self.traits.tightening
+        if self.traits.horizon < math.inf:
+            tightening *= self._pick(fitted.HORIZON_TIGHTENING)
         return max(self.tol / tightening / self._pick(fitted.TIGHTENING), 1e-13)
 
     @property
@@ -87,7 +89,8 @@ class Accuracy:
         settings.cut_degree = degree + max(0, round(decades))
         settings.cut_resolution = traits.horizon * resolution / shrinking
         singular = traits.kinked and (traits.degree or 2) < 2
-        settings.kink_clearance = self._pick(fitted.KINK_CLEARANCE) * (1 + singular) * shrinking
+        by_dim = fitted.SINGULAR_KINK if singular else fitted.KINK
+        settings.kink_clearance, settings.kink_reach = np.multiply(self._pick(by_dim), shrinking)
         sweeps_all = self.dim < 3 or self.tol < fitted.KINK_SWEPT_BELOW
         settings.most_swept_vertices = 8 if sweeps_all else 5
         settings.kink_degree = min(10, max(4, round(fitted.KINK_DEGREE + 2 * decades)))

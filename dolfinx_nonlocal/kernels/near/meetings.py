@@ -52,7 +52,11 @@ def _squared_clearance(
     if settings.kinked:
         margin = 0.25 * (high - low + other_high - other_low)
         near_kink = (low - margin < other_high) & (other_low < high + margin)
-        return where(near_kink & (planar < settings.kink_clearance**2), 0.0, planar)
+        # Close pairs follow the kink. Out to its reach, others cross it with a rule of its degree.
+        raised = min(planar, 1.001 * settings.clearances[settings.kink_degree] ** 2)
+        crossing = where(planar < settings.kink_reach**2, raised, planar)
+        crossing = where(planar < settings.kink_clearance**2, 0.0, crossing)
+        return where(near_kink, crossing, planar)
     half = 0.5 * (high - low)
     above = max(max(low + half - other_high, other_low - low - half), 0.0)
     radius2, gap2 = radius * radius + half * half, max(gap, 0.0) * gap
@@ -118,7 +122,7 @@ def _all_distant(a: Record, b: Record, clearance: float, settings: Record) -> bo
     """Whether the lowest rule serves all pairs of two clusters, which spares a choice for each."""
     gap = max(box_gap(a, b), centre_distance(a, b) - a.radius - b.radius)
     if settings.kinked and a.lower[U] < b.upper[U] and b.lower[U] < a.upper[U]:
-        clearance = max(clearance, settings.kink_clearance)
+        clearance = max(clearance, settings.kink_clearance, settings.kink_reach)
     radius = max(a.element_radius, b.element_radius)
     distance = min(gap, radius + settings.smooth_length)
     return settings.horizon == np.inf and distance >= clearance * radius

@@ -2,9 +2,8 @@
 
 An iteration first nearly converges with the cheapest rules. There a better pass, without a matrix,
 measures the error of the rough residual. Added to all later rough residuals, this *correction*
-leaves only the change of that error, which is proportional to the distance moved since. Each rung
-of the ladder renews the correction with a smaller tolerance, after a shorter move, up to the full
-one.
+leaves only the change of that error, which is proportional to the distance moved since. The
+correction is renewed with ever smaller tolerances, after ever shorter moves, down to the full one.
 
 This is defect correction. It serves graphs in 2D and 3D: a kink's error is not smooth enough, a
 linear operator needs one pass in any case, and in 1D accuracy is cheap.
@@ -21,7 +20,7 @@ from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.linalg.storage import StoredMatrix
 
 
-class Ladder:
+class Corrector:
     """Evaluates like a `Planner`: at the full tolerance, except between `enter` and `leave`."""
 
     _rough: Planner | None
@@ -38,18 +37,22 @@ class Ladder:
         assembler = self._assembler
         self.leave()
         is_graph, dim = assembler.traits.degree is None, assembler.space.dim
-        is_large = len(assembler.space.cell_nodes) >= fitted.LADDER_FROM[dim - 1]
-        if is_graph and is_large and assembler.tol <= fitted.LADDER_UP_TO[dim - 1]:
+        is_large = len(assembler.space.cell_nodes) >= fitted.ROUGH_FROM[dim - 1]
+        if is_graph and is_large and assembler.tol <= fitted.ROUGH_UP_TO[dim - 1]:
             self._rough = Planner(assembler.rougher(fitted.ROUGH_TOL))
-            rungs = int(math.log(fitted.FIRST_CORRECTION / assembler.tol, fitted.RUNG))
-            self._tolerances = [assembler.tol * fitted.RUNG**k for k in range(rungs, 0, -1)]
+            renewals = int(
+                math.log(fitted.FIRST_CORRECTION / assembler.tol, fitted.CORRECTION_RATIO)
+            )
+            self._tolerances = [
+                assembler.tol * fitted.CORRECTION_RATIO**k for k in range(renewals, 0, -1)
+            ]
             self._tolerances += [assembler.tol] * (1 + fitted.SPARE_CORRECTIONS)
             self.tol = fitted.ROUGH_ERROR
 
     def leave(self) -> None:
         """Return to the full tolerance."""
         self._rough = self._correction = None
-        self._has_just_climbed = False
+        self._is_just_renewed = False
         self.tol = self._assembler.tol  # about the error of evaluations
 
     @property
@@ -74,10 +77,10 @@ class Ladder:
             moved = values - self._corrected_at
             distance = np.abs(moved).max() / (np.ptp(values[space.touches_omega]) or 1)
         plan, holds = planner.plan, distance <= fitted.ROUGH_RULES_HOLD
-        if distance or not self._has_just_climbed:  # otherwise the last pass and its matrix serve
+        if distance or not self._is_just_renewed:  # otherwise the last pass and its matrix serve
             rough = planner.evaluate(values, exterior, matrix, relaxation, settled=holds)
             self._last = values, exterior, relaxation, rough
-        rough, self._has_just_climbed = self._last[-1], False
+        rough, self._is_just_renewed = self._last[-1], False
         if correction is None or planner.plan is not plan:  # other rules have other errors
             self._correction, self.tol = None, fitted.ROUGH_ERROR
             return rough
@@ -88,8 +91,8 @@ class Ladder:
         energy = rough.energy + correction.energy + work
         return Evaluation(energy, rough.residual + correction.residual)
 
-    def climb(self, error: float) -> bool:
-        """Move up a rung if an iterate with this estimated error is as good as the rung allows.
+    def renew(self, error: float) -> bool:
+        """Renew the correction if an iterate with this estimated error is as good as it allows.
 
         Returns whether it has. The iterate, which must be the last function, then needs a new
         evaluation.
@@ -105,5 +108,5 @@ class Ladder:
         better = planner.evaluate(values, exterior, None, relaxation, settled=True)
         energy = better.energy - rough.energy if math.isfinite(better.energy) else 0.0
         self._correction = Evaluation(energy, better.residual - rough.residual)
-        self._corrected_at, self._correction_tol, self._has_just_climbed = values, tol, True
+        self._corrected_at, self._correction_tol, self._is_just_renewed = values, tol, True
         return True
