@@ -10,8 +10,8 @@ TOO_SHORT, TOO_LONG = -0.85, 0.5
 # solution by less than the tolerance times the size of a cell.
 WALL_WIDTH = 3.0
 
-# Rough steps and their corrections, from `python benchmarks/whole_solves.py`. Distances are relative to the
-# range of u.
+# Rough steps and their corrections, from `python benchmarks/whole_solves.py`. Distances are
+# relative to the range of u.
 ROUGH_TOL = 0.1  # The lowest rules serve this, so a larger one would save nothing.
 ROUGH_ERROR = 1e-2  # What those rules really miss, of the solution and of the Jacobian.
 FIRST_CORRECTION = 1e-3  # The largest tolerance that is worth a correction.

@@ -19,6 +19,7 @@ from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_comm
 from dolfinx_nonlocal.meshes.generation.features import Sphere
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.space.jump import warn_if_it_jumps
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
 
@@ -67,6 +68,8 @@ def save(
             "save takes a NonlocalProblem, or a Function and its Domain. "
             "For a System, pass u or w.sub(i)."
         )
+    else:
+        warn_if_it_jumps(source, "Save the problem instead, which has both sides of the wall.")
     check_domain(domain)
     arrays = {"u": domain.numbering.gather(u)} | arrays
     with raising_together(domain.comm):

@@ -10,6 +10,7 @@ from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.io.result import Result
 from dolfinx_nonlocal.operators import IntegralOperator
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.space.jump import warn_if_it_jumps
 
 type Source = dolfinx.fem.Function | NonlocalProblem | Result | AdaptiveResult
 
@@ -56,6 +57,7 @@ def sides_of(source: Any, domain: Domain | None) -> Sides:
         )
     check_domain(domain)
     values = domain.numbering.gather(source)
+    warn_if_it_jumps(source, "Pass the problem instead, which has both sides of the wall.")
     return Sides(domain, values, values)
 
 

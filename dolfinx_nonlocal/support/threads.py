@@ -5,7 +5,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -59,9 +59,19 @@ def in_threads[Task, State](
     helpers = min(thread_count(), len(queue)) - 1
     if helpers <= 0:
         return [work()]
-    with ThreadPoolExecutor(helpers) as pool:
-        futures = [pool.submit(work) for _ in range(helpers)]
-        return [work(), *(future.result() for future in futures)]
+    futures = [_pool(os.getpid(), thread_count() - 1).submit(work) for _ in range(helpers)]
+    try:
+        own = work()
+    finally:  # a helper that has not begun has nothing left to do
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    return [own, *(future.result() for future in started)]
+
+
+@functools.cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """Kept, since a product is too short to start threads for. A forked process needs its own."""
+    return ThreadPoolExecutor(size, thread_name_prefix="dolfinx_nonlocal")
 
 
 @functools.cache
