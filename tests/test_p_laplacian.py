@@ -17,6 +17,14 @@ def test_regularisation_does_not_show(s, p):
         assert error(solved(operator, domain, f=t), t ** (1 / (p - 1)) * unit) < 1e-4
 
 
+@pytest.mark.parametrize(("dim", "p"), [(2, 1.25), (3, 1.5)])
+def test_a_kink_that_quadrature_cannot_follow_gets_a_warning(dim, p):
+    with pytest.warns(nl.AccuracyWarning, match="crosses the kink"):
+        nl.NonlocalForm(nl.PLaplacian(0.5, p), small_domain(dim))
+    nl.NonlocalForm(nl.PLaplacian(0.5, p), small_domain(dim), assembly_tol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*crosses the kink")
 @pytest.mark.parametrize(("dim", "p"), [(1, 1.1), (2, 1.25), (2, 10), (3, 3)])
 def test_energy_balances_the_load(dim, p):
     """Testing the equation with u gives p·E[u] = ∫fu, and the form is not regularised."""

@@ -78,12 +78,10 @@ def plain_tiny_case(name, dim, order):
 # ---- The compiled assembler
 
 
+@pytest.mark.filterwarnings("ignore:.*crosses the kink")
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.parametrize("dim", [1, 2, 3])
-def test_compiled_assembler_meets_its_stated_accuracy(name, dim, request):
-    if (name, dim) == ("linear", 3):
-        reason = "on these four flat tetrahedra the error is 1.8 times assembly_tol"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_compiled_assembler_meets_its_stated_accuracy(name, dim):
     allowed = [1e-4, 1e-4, 1e-2] if (name, dim) == ("p=1.5", 3) else 1e-5  # docs/limits.md
     found = compiled(OPERATORS[name], *tiny_case(dim))
     assert (errors(found, plain_tiny_case(name, dim, ORDERS[dim])) < allowed).all()

@@ -25,6 +25,13 @@ _NEITHER = -1
 
 
 @inlined
+def _is_gentle(a: Record, b: Record) -> bool:
+    """Whether faces that are small enough in the plane need only a few bisections on the graph."""
+    are_small = a.degree <= HIGHEST_DEGREE[a.size] and b.degree <= HIGHEST_DEGREE[b.size]
+    return are_small and max(a.high - a.low, b.high - b.low) < GENTLE_RISE * max(a.radius, b.radius)
+
+
+@inlined
 def _face_to_bisect(a: Record, b: Record, gap: float, is_cut: bool, settings: Record) -> int:
     """0 or 1 if that face is too large for any rule, or for the horizon that cuts the pair."""
     too_large = a.degree > HIGHEST_DEGREE[a.size], b.degree > HIGHEST_DEGREE[b.size]
@@ -70,8 +77,7 @@ def _integrate_faces(work: Record, stack: np.ndarray, rules: np.ndarray, setting
         is_cut = in_reach and settings.horizon < math.inf and farthest(a, b) > settings.horizon
 
         # 2. Halve one that is too large, and push the other half.
-        rise = max(a.high - a.low, b.high - b.low)
-        is_gentle = not settings.kinked and rise < GENTLE_RISE * max(a.radius, b.radius)
+        is_gentle = not settings.kinked and _is_gentle(a, b)
         if is_gentle:
             a.degree, b.degree = max(a.degree, a.lifted_degree), max(b.degree, b.lifted_degree)
         side = _face_to_bisect(a, b, gap, is_cut, settings)
