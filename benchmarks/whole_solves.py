@@ -48,6 +48,17 @@ JOBS = {
     "ball, graph, jump": (GRAPH, ball, {"f": 1, "boundary": "jump"}),
     "horizon, coarse": (DIFFUSION, lambda: square_in_collar(40), {"f": 1}),
     "horizon, fine": (DIFFUSION, lambda: square_in_collar(80), {"f": 1}),
+    "fine ball, graph, jump": (
+        GRAPH,
+        lambda: nl.meshes.ball(WORLD, 1, h=0.1),
+        {
+            "f": 1,
+            "boundary": "jump",
+            "assembly_tol": 0.03,
+            "storage": "hierarchical",
+            "petsc_options": {"snes_rtol": 1e-2, "snes_stol": 1e-3},
+        },
+    ),
     "large graph": (GRAPH, lambda: square(500_000), {"f": 1}),
 }
 
@@ -79,7 +90,7 @@ def beside(*arguments, **keywords):
 
 def one_core():
     header("job", "unknowns", "steps", "s", "beside, s", "ratio", "∫u differs by")
-    for name in list(JOBS)[:-1]:
+    for name in list(JOBS)[:-2]:
         repeats = 1 if name in ("square, graph", "ball, graph, jump") else 2
         seconds, unknowns, steps, value, _ = in_child(solve, name, repeats)
         other = beside(name, repeats)
@@ -108,6 +119,12 @@ def first_solve():
             row(how, seconds, other[0] if other else "")
 
 
+def true_ball():
+    header("on two threads", "s", "steps", "error in ∫u")
+    seconds, _, steps, value, _ = in_child(solve, "fine ball, graph, jump", threads=2)
+    row("ball, h = 0.1", seconds, steps, value / BALL_INTEGRAL - 1)
+
+
 def largest():
     header("on two threads", "s", "unknowns", "steps", "∫u", "MiB")
     row("large graph", *in_child(solve, "large graph", threads=2))
@@ -124,4 +141,4 @@ def quadratic():
         row(domain.num_unknowns, float(np.abs(means / -2 - 1).max()))
 
 
-run(globals(), one_core, two_cores, first_solve, quadratic, largest)
+run(globals(), one_core, two_cores, first_solve, quadratic, true_ball, largest)

@@ -92,7 +92,6 @@ def test_matrix_is_symmetric_and_definite_with_its_own_diagonal():
     assert np.diag(scaled) == pytest.approx(1, abs=1e-10)
 
 
-@pytest.mark.parallel
 def test_sticky_graphs_agree():
     problems = [
         sticky_problem(0.4, 64, 300, 3, storage=name, preconditioner="multigrid")

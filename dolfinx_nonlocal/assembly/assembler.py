@@ -138,7 +138,7 @@ class Assembler:
         """Build the skeletons, and sum over the far pairs."""
         states = plan.forest.states(values, exterior)
         settings = self._settings(plan, self.integrand, values, exterior)
-        with blas_within_rank():
+        with blas_within_rank(self.storage):
             return FarField(
                 self.space, plan, settings, self.integrand, values.copy(), states, secant_share,
                 whole=self.storage == "dense",
@@ -166,7 +166,7 @@ class Assembler:
         sink = matrix or Storage(space.unknowns)
         sink.begin()
 
-        with blas_within_rank():
+        with blas_within_rank(self.storage):
             # 2. The near pairs, element by element.
             sums = integrate_near_field(plan, states, settings, sink)
 

@@ -5,6 +5,7 @@ holds the terms of its own pairs, which may lie in any row.
 """
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -72,9 +73,8 @@ class _MonopoleLevel(Level):
         self._comm, self._chunks, self._size = comm, chunks, int(row_starts[-1])
         self._integrals, self._members, self._strengths = integrals, members, strengths
         shell = Shell(comm, row_starts)
-        shell.product = lambda x: (
-            _half_product(chunks, x) - _monopole_product(integrals, members, strengths, x)
-        )
+        far_product = _monopole_product(integrals, members, strengths)
+        shell.product = lambda x: _half_product(chunks, x) - far_product(x)
         diagonal = _half_diagonal(chunks, self._size)
         # The far field reaches the diagonal only once a basis function is so wide that it covers
         # both clusters of a far pair.
@@ -101,13 +101,11 @@ class _MonopoleLevel(Level):
 
 
 def _monopole_product(
-    integrals: sparse.csr_array,
-    members: sparse.csr_array,
-    strengths: sparse.csr_array,
-    x: np.ndarray,
-) -> np.ndarray:
-    means = members @ (integrals @ x)
-    return (strengths @ means + means @ strengths) @ members @ integrals
+    integrals: sparse.csr_array, members: sparse.csr_array, strengths: sparse.csr_array
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The map x ↦ MᵀGᵀ(S + Sᵀ)GMx. SciPy is slow to transpose, so that is done once."""
+    both, members_back, integrals_back = strengths + strengths.T, members.T, integrals.T
+    return lambda x: integrals_back @ (members_back @ (both @ (members @ (integrals @ x))))
 
 
 class HierarchicalMatrix(StoredMatrix):
@@ -149,7 +147,7 @@ class HierarchicalMatrix(StoredMatrix):
         (integrals, members, strengths), ones = self._far_field.monopoles(), np.ones(size)
         # Keep the row sums, which decide the smallest eigenvalues, by a diagonal correction.
         exact = sum_over_ranks(self.comm, self._far_field.coupling(ones))
-        rough = sum_over_ranks(self.comm, _monopole_product(integrals, members, strengths, ones))
+        rough = sum_over_ranks(self.comm, _monopole_product(integrals, members, strengths)(ones))
         # On the collar, far pairs may be all that a row has, and that correction could make the
         # matrix indefinite. There, first weight each unknown so that its far field is about right.
         diagonal = concatenate_ranks(self.comm, self._shell.diagonal)
@@ -159,7 +157,7 @@ class HierarchicalMatrix(StoredMatrix):
                 np.divide(exact, rough, out=ones.copy(), where=is_far)
             )
             rough = sum_over_ranks(
-                self.comm, _monopole_product(integrals, members, strengths, ones)
+                self.comm, _monopole_product(integrals, members, strengths)(ones)
             )
         monopoles, defect = (integrals, members, strengths), rough - exact
         extra = sparse.diags_array(defect, format="csr")[own]

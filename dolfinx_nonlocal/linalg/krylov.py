@@ -48,6 +48,8 @@ class _Multilevel(Context):
         self._inner: Any = None
 
     def setUp(self, pc: PETSc.PC) -> None:
+        if self._krylov.may_lag and self._inner is not None:
+            return
         krylov, self._inner = self._krylov, None
         if pc.getOperators()[1].getSize() != krylov.matrix.mat.getSize():
             # With bounds, the matrix lacks some of the unknowns, on which our levels are built.
@@ -72,7 +74,10 @@ class Krylov:
 
     Attributes:
         preconditioner: The one in use. Under "auto" it turns to multigrid if Jacobi proves slow.
+        may_lag: Whether the matrix has changed so little that the last levels still serve.
     """
+
+    may_lag = False
 
     def __init__(
         self, ksp: PETSc.KSP, space: Space, matrix: Level, traits: Traits, preconditioner: str,

@@ -91,8 +91,7 @@ class Newton:
         # Rough steps are more steps, which a user's own limit or method may not allow for.
         if snes.getTolerances()[3] >= _MOST_STEPS and snes.getType() in _NEWTON_TYPES:
             equation.corrector.enter()
-        self._own_rtol, self._last_step, self._set_up_for = snes.ksp.rtol, math.inf, ""
-        self._spared = 1.0
+        self._own_rtol, self._last_step, self._spared = snes.ksp.rtol, math.inf, 1.0
         try:
             return self._solve_from(x, report)
         finally:
@@ -102,7 +101,7 @@ class Newton:
     def _leave_corrector(self) -> None:
         if "ksp_rtol" not in self._options:
             self.snes.ksp.setTolerances(rtol=self._own_rtol)
-        self.snes.ksp.getPC().setReusePreconditioner(False)
+        self.krylov.may_lag = False
         self._equation.corrector.leave()
 
     def _solve_from(self, x: PETSc.Vec, report: Report) -> str:
@@ -170,10 +169,10 @@ class Newton:
         if "ksp_rtol" not in self._options and self._own_rtol == _NONLINEAR_RTOL:
             ksp.setTolerances(rtol=min(max(min(last_step, 1) ** 2, least), most))
             self._spared = math.log(_NONLINEAR_RTOL, ksp.rtol)  # of the iterations, as a factor
-        is_costly = self.krylov.preconditioner == "multigrid" and "pc_type" not in self._options
-        is_fine = last_step <= fitted.STALE_PRECONDITIONER and self._set_up_for == "multigrid"
-        ksp.getPC().setReusePreconditioner(is_costly and is_fine)
-        self._set_up_for = self.krylov.preconditioner
+        # With bounds the unknowns change from step to step.
+        self.krylov.may_lag = (
+            last_step <= fitted.STALE_PRECONDITIONER and not self._bounds.are_given
+        )
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale the step y, which PETSc is about to subtract from x."""

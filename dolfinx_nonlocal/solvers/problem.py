@@ -199,7 +199,7 @@ class NonlocalProblem(OnSpace):
                 with raising_together(comm):
                     callback(self)
 
-        with blas_within_rank(), progress(comm, "Newton steps", None) as advance:
+        with blas_within_rank(self.storage), progress(comm, "Newton steps", None) as advance:
             start = starting_point(equation, self.u, bounded=bounds.are_given)
             failure = newton.solve(start, bounds, report)
         equation.store(newton.state.x, self.u)

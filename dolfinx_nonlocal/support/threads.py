@@ -79,8 +79,13 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def blas_within_rank() -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread under MPI, and within a container's quota in a serial run."""
+def blas_within_rank(storage: str = "dense") -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread under MPI, and within a container's quota in a serial run.
+
+    Only dense storage gains from its threads. Elsewhere they would spin, and slow down ours.
+    """
+    if storage != "dense":
+        return _controller().limit(limits=1)
     if MPI.COMM_WORLD.size == 1 and _usable_cores() == _visible_cores():
         return nullcontext()
     current = (library["num_threads"] for library in _controller().info())

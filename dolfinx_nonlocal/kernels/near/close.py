@@ -1,6 +1,5 @@
 """The pairs that touch or lie too close for a leaf's product rule, one by one."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, routine
 
 KNOWN_PAIRS = 2**15
 _PROBES = 4  # places at which a pair is looked for
+_EXPONENT_BITS = np.uint64(0x7FF << 52)
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 
 
@@ -74,10 +74,12 @@ def _round_shape(pair: Record, radius: float, digits: int) -> np.uint64:
 
     Pairs with the same hash then have the same rule, whichever of them a thread meets first.
     """
-    unit, key = math.ldexp(1.0, math.frexp(radius)[1] - digits), _MIXER
+    power_of_two = np.uint64(np.float64(radius).view(np.uint64) & _EXPONENT_BITS).view(np.float64)
+    unit, key = power_of_two / (1 << digits), _MIXER
+    scale = 1 / unit
     for k in range(1, pair.size):
         for axis in range(pair.first_size - 1):
-            pair.corners[k, axis] = unit * np.floor(pair.corners[k, axis] / unit + 0.5)
+            pair.corners[k, axis] = unit * np.floor(pair.corners[k, axis] * scale + 0.5)
             key = (key ^ np.float64(pair.corners[k, axis]).view(np.uint64)) * _MIXER
             key ^= key >> np.uint64(29)
     return (key * _MIXER) | np.uint64(1)
@@ -87,8 +89,8 @@ def _round_shape(pair: Record, radius: float, digits: int) -> np.uint64:
 def _integrate_linear(
     work: Record, radius: float, known: KnownPairs, stack: np.ndarray, rules: np.ndarray,
     settings: Record,
-) -> None:  # fmt: skip
-    """Look the matrix up, or integrate it. It gives the residual and the energy."""
+) -> bool:  # fmt: skip
+    """Set the terms from the matrix, looked up or integrated. Returns whether there are any."""
     pair, terms = work.pair, work.terms
     key = _round_shape(pair, radius, settings.shape_digits)
     place = home = np.int64(key >> np.uint64(32)) % (KNOWN_PAIRS - _PROBES)
@@ -101,13 +103,18 @@ def _integrate_linear(
         for k in range(pair.size):
             for m in range(pair.size):
                 known.matrices[place, k, m] = terms.matrix[k, m]
-    terms.energy = 0.0
-    for k in range(pair.size):
+    if not known.matrices[place, 0, 0]:  # beyond the horizon
+        return False
+    terms.energy, size = 0.0, np.uint64(pair.size)
+    for k in range(size):
         terms.residual[k] = 0.0
-        for m in range(pair.size):
-            terms.matrix[k, m] = known.matrices[place, k, m]
+        for m in range(size):
+            terms.matrix[k, m] = known.matrices[np.uint64(place), k, m]
+    for k in range(size if settings.wants_residual else np.uint64(0)):
+        for m in range(size):
             terms.residual[k] += terms.matrix[k, m] * pair.corners[m, U]
         terms.energy += terms.residual[k] * pair.corners[k, U] / 2
+    return True
 
 
 @inlined
@@ -160,9 +167,9 @@ def integrate_close(
                 work.secant_share = max(leaf.secant_share, states[own].wall_share)
                 call(settings.jump_rule, (work, stack, rules, settings))
             elif repeats:
-                _integrate_linear(
-                    work, min(cell.radius, other.radius), known, stack, rules, settings
-                )
+                radius = min(cell.radius, other.radius)
+                if not _integrate_linear(work, radius, known, stack, rules, settings):
+                    continue
             else:
                 call(settings.deals_rule, (work, stack, rules, settings))
 
