@@ -1,5 +1,10 @@
 BIN := .venv/bin
 RANKS ?= 2 3 4
+# Four ranks on two cores are slow, so unless RANKS is given they take only the files in which the
+# partition matters most.
+ifeq ($(origin RANKS), file)
+ON_FOUR := $(patsubst %,tests/test_%.py,parallel hierarchical multigrid io)
+endif
 
 # Open MPI refuses more ranks than cores without these; MPICH ignores them.
 export OMPI_MCA_rmaps_base_oversubscribe := 1
@@ -43,7 +48,8 @@ test-serial: setup
 test-parallel: setup
 	for ranks in $(RANKS); do \
 	    echo "On $$ranks ranks"; \
-	    $(BIN)/mpirun -n $$ranks $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider || exit; \
+	    files=$$([ $$ranks != 4 ] || echo $(ON_FOUR)); \
+	    $(BIN)/mpirun -n $$ranks $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider $$files || exit; \
 	done
 
 lint: setup

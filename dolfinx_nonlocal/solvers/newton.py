@@ -1,7 +1,6 @@
 """Damped Newton iteration through PETSc's SNES."""
 
 import math
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from dolfinx_nonlocal.calibration import iteration as fitted
 from dolfinx_nonlocal.linalg.krylov import Krylov
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.solvers.bounds import Bounds
+from dolfinx_nonlocal.solvers.callbacks import MOST_STEPS, Callbacks
 from dolfinx_nonlocal.solvers.damping import Damping
 from dolfinx_nonlocal.solvers.equation import Equation, State
 from dolfinx_nonlocal.solvers.history import Step
@@ -20,7 +20,6 @@ from dolfinx_nonlocal.solvers.stopping import Progress
 
 _Reason = PETSc.SNES.ConvergedReason
 _NEWTON_TYPES = PETSc.SNES.Type.NEWTONLS, PETSc.SNES.Type.VINEWTONRSLS
-_MOST_STEPS = 200
 _NONLINEAR_RTOL = 1e-6
 
 
@@ -33,7 +32,7 @@ def reason_name(reasons: type, code: int) -> str:
     return next(name for name in dir(reasons) if getattr(reasons, name) == code)
 
 
-class Newton:
+class Newton(Callbacks):
     """SNES drives the iteration, and asks for evaluations that the line search has already made.
 
     Attributes:
@@ -45,43 +44,17 @@ class Newton:
     ) -> None:
         self._equation, self._options, space = equation, options, equation.space
         self._is_linear = equation.traits.linear and equation.local is None and not bounded
-        self.snes = snes = PETSc.SNES().create(space.comm)
-        snes.setOptionsPrefix(options.prefix)
-        snes.setType(PETSc.SNES.Type.VINEWTONRSLS if bounded else PETSc.SNES.Type.NEWTONLS)
-        # An active set may move by only one layer of cells in a step.
-        layers = bounded * round(space.unknowns.count ** (1 / space.dim))
-        snes.setTolerances(rtol=1e-6, stol=1e-8, atol=0, max_it=_MOST_STEPS + layers)
-        snes.setMaxFunctionEvaluations(10**6)
-        snes.setDivergenceTolerance(PETSc.UNLIMITED)
-        snes.setFunction(self._callback("_residual"), space.unknowns.vector())
-        snes.setConvergenceTest(self._callback("_test", failure=_Reason.DIVERGED_FUNCTION_DOMAIN))
-        snes.setUpdate(self._callback("_advance"))  # in case the user replaces that test
-        if "snes_linesearch_type" not in options:
-            snes.getLineSearch().setType(PETSc.SNESLineSearch.Type.NONE)
-            snes.setLineSearchPreCheck(self._callback("_search", failure=False))
+        kind = PETSc.SNES.Type.VINEWTONRSLS if bounded else PETSc.SNES.Type.NEWTONLS
+        self.snes = snes = self._create_snes(space.comm, kind, space.unknowns.vector(), options)
+        if bounded:  # an active set may move by only one layer of cells in a step
+            snes.setTolerances(max_it=MOST_STEPS + round(space.unknowns.count ** (1 / space.dim)))
         rtol = 1e-10 if equation.traits.linear else _NONLINEAR_RTOL
         self.krylov = Krylov(
             snes.getKSP(), space, equation.matrix, equation.traits,
             "jacobi" if bounded else preconditioner, options, rtol,
         )  # fmt: skip
         self.krylov.configure(snes)
-        self._error: BaseException | None = None
         self._report: Report | None = None
-
-    def _callback(self, method: str, failure: Any = None) -> Callable[..., Any]:
-        """An error ends the iteration in order, since one raised through PETSc leaves it locked."""
-        newton = weakref.ref(self)  # a cycle would keep the matrix alive
-        return lambda *arguments: Newton._guarded(newton(), method, arguments, failure)
-
-    def _guarded(self: Any, method: str, arguments: tuple[Any, ...], failure: Any) -> Any:
-        try:
-            if self._error is None:
-                return getattr(self, method)(*arguments)
-        except (Exception, KeyboardInterrupt) as error:
-            self._error = error
-        if method == "_residual":
-            arguments[-1].set(math.inf)  # which stops SNES whatever its convergence test
-        return failure
 
     def solve(self, x: PETSc.Vec, bounds: Bounds, report: Report) -> str:
         """Iterate from `x`, reporting each step. Returns why it failed, or "" if it did not."""
@@ -89,7 +62,7 @@ class Newton:
         x = bounds.clip(x.array_r)
         self._damping, self._progress = Damping(equation, x), Progress(equation, x)
         # Rough steps are more steps, which a user's own limit or method may not allow for.
-        if snes.getTolerances()[3] >= _MOST_STEPS and snes.getType() in _NEWTON_TYPES:
+        if snes.getTolerances()[3] >= MOST_STEPS and snes.getType() in _NEWTON_TYPES:
             equation.corrector.enter()
         self._own_rtol, self._last_step, self._spared = snes.ksp.rtol, math.inf, 1.0
         try:

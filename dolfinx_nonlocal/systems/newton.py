@@ -1,7 +1,5 @@
 """Damped Newton iteration for a system, through PETSc's SNES."""
 
-import math
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.linalg.options import Options
+from dolfinx_nonlocal.solvers.callbacks import Callbacks
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.newton import reason_name
 from dolfinx_nonlocal.systems.equations import Equations, Iterate
@@ -18,7 +17,7 @@ from dolfinx_nonlocal.systems.steering import Steering, starting_point
 _Reason = PETSc.SNES.ConvergedReason
 
 
-class Newton:
+class Newton(Callbacks):
     """SNES drives the iteration, and asks for evaluations that the line search has already made.
 
     Attributes:
@@ -27,39 +26,13 @@ class Newton:
 
     def __init__(self, equations: Equations, preconditioner: str, options: Options) -> None:
         self._equations, self._options, layout = equations, options, equations.layout
-        self.snes = snes = PETSc.SNES().create(layout.comm)
-        snes.setOptionsPrefix(options.prefix)
-        snes.setTolerances(rtol=1e-6, stol=1e-8, atol=0, max_it=200)
-        snes.setMaxFunctionEvaluations(10**6)
-        snes.setDivergenceTolerance(PETSc.UNLIMITED)
-        snes.setType(PETSc.SNES.Type.NEWTONLS)
-        snes.setFunction(self._callback("_residual"), layout.vector())
-        snes.setConvergenceTest(self._callback("_test", failure=_Reason.DIVERGED_FUNCTION_DOMAIN))
-        snes.setUpdate(self._callback("_advance"))  # in case the user replaces that test
-        if "snes_linesearch_type" not in options:
-            snes.getLineSearch().setType(PETSc.SNESLineSearch.Type.NONE)
-            snes.setLineSearchPreCheck(self._callback("_search", failure=False))
+        kind = PETSc.SNES.Type.NEWTONLS
+        self.snes = snes = self._create_snes(layout.comm, kind, layout.vector(), options)
         self._linear = LinearSolver(snes.getKSP(), equations, preconditioner, options)
         snes.setJacobian(self._callback("_jacobian"), self._linear.mat)
         options.configure(snes)
         self._linear.name_splits()
-        self._error: BaseException | None = None
         self._report: Callable[[Step], None] | None = None
-
-    def _callback(self, method: str, failure: Any = None) -> Callable[..., Any]:
-        """An error ends the iteration in order, since one raised through PETSc leaves it locked."""
-        reference = weakref.ref(self)  # a cycle would keep the matrices alive
-        return lambda *arguments: Newton._guarded(reference(), method, arguments, failure)
-
-    def _guarded(self: Any, method: str, arguments: tuple[Any, ...], failure: Any) -> Any:
-        try:
-            if self._error is None:
-                return getattr(self, method)(*arguments)
-        except (Exception, KeyboardInterrupt) as error:
-            self._error = error
-        if method == "_residual":
-            arguments[-1].set(math.inf)  # which stops SNES whatever its convergence test
-        return failure
 
     def solve(self, x: PETSc.Vec, report: Callable[[Step], None]) -> str:
         """Iterate from `x`, reporting each step. Returns why it failed, or "" if it did not."""
