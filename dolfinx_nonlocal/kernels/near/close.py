@@ -103,7 +103,8 @@ def _integrate_linear(
         for k in range(pair.size):
             for m in range(pair.size):
                 known.matrices[place, k, m] = terms.matrix[k, m]
-    if not known.matrices[place, 0, 0]:  # beyond the horizon
+    # Only for cells that are apart: a shared vertex has its terms at one of its two corners.
+    if not pair.shared and not known.matrices[place, 0, 0]:  # beyond the horizon
         return False
     terms.energy, size = 0.0, np.uint64(pair.size)
     for k in range(size):
