@@ -28,13 +28,14 @@ _CHUNK_ENTRIES, _CHUNK_ROWS = 2**17, 2**12  # that a thread collects before it h
 class _Worker:
     """The scratch space and the sums of one thread."""
 
-    def __init__(self, plan: Plan, states: np.ndarray, settings: Record, unknowns: int) -> None:
-        self._settings, self._energy = settings, 0.0
+    def __init__(self, plan: Plan, states: np.ndarray, settings: Record) -> None:
+        self._settings, self._energy, unknowns = settings, 0.0, plan.forest.row_count
         self._near = NearField(
             plan.forest.elements, states, plan.forest.clusters, plan.partner_starts, plan.partners,
             plan.accuracy.rules,
         )  # fmt: skip
-        size, cells, most_met = plan.accuracy.dim + 1, plan.forest.tested_count, int(plan.met.max())
+        size, cells = plan.accuracy.dim + 1, plan.forest.tested_count
+        most_met = int(plan.met.max(initial=0))
         known = KnownPairs(
             np.zeros(KNOWN_PAIRS, np.uint64), np.empty((KNOWN_PAIRS, 2 * size, 2 * size))
         )
@@ -83,9 +84,7 @@ class _Worker:
 def compile_near_field(plan: Plan) -> None:
     """By a call with no leaves, which needs none of the rules for single pairs."""
     if not integrate_leaves.signatures:  # type: ignore[attr-defined]
-        _Worker(plan, np.zeros(0, STATE), plan.accuracy.settings(), 0).integrate(
-            plan.leaves[:0], id
-        )
+        _Worker(plan, np.zeros(0, STATE), plan.accuracy.settings()).integrate(plan.leaves[:0], id)
 
 
 def integrate_near_field(plan: Plan, states: np.ndarray, settings: Record, sink: Storage) -> Sums:
@@ -97,7 +96,7 @@ def integrate_near_field(plan: Plan, states: np.ndarray, settings: Record, sink:
         try:
             return idle.pop()
         except IndexError:
-            return _Worker(plan, states, settings, sink.unknowns.count)
+            return _Worker(plan, states, settings)
 
     def work(task: np.ndarray, worker: _Worker) -> None:
         worker.integrate(plan.leaves[task], sink.add)

@@ -51,6 +51,7 @@ class Forest:
             collar = collar[~exterior.sampled_cells[collar]]
         facets = np.flatnonzero(~np.isnan(exterior.facet_values) & looks_beyond)
         samples = np.arange(len(exterior.weights) * looks_beyond)
+        self.row_count = space.unknowns.count
         self.bounds = np.cumsum([0, *map(len, (omega, collar, facets, samples))])
         self.tested_count = int(self.bounds[FACETS if space.is_enclosed else COLLAR_CELLS])
 
