@@ -1,108 +1,107 @@
-"""Each rank's work, memory and traffic on 2 to 16 ranks, which may share a few cores.
+"""Whole solves on 1 to 16 ranks, which may share a few cores: time, memory and traffic of each.
 
-Wall time means nothing then, so work is the thread's CPU time inside the compiled kernels, and
-traffic is counted at the calls that assembly and products make.
+Wall time means nothing then. `mpi_meter.c` tells how much of a rank's CPU time was waiting inside
+MPI, and what it sent. It needs Linux, MPICH and a C compiler. BESIDE is as in `whole_solves.py`.
 """
 
-import pickle
+import ctypes
+import os
+import re
+import subprocess
+import sys
+import tempfile
 import time
-import tracemalloc
-from collections import Counter
+from pathlib import Path
 
-from _common import WORLD, header, in_child, row, run, square
-from mpi4py import MPI
+from _common import WORLD, header, in_child, integral, row, run, warm_up
+import dolfinx
 import numpy as np
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly import near_field
-from dolfinx_nonlocal.far_field import basis, field
-from dolfinx_nonlocal.linalg import hierarchical
 
-SLEEP_WHILE_WAITING = {
+OPERATORS = {"linear": nl.FractionalLaplacian(0.75), "graph": nl.MeanCurvature(0.25)}
+QUIET_WAITING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16",
+    "PETSC_OPTIONS": "-build_twosided allreduce -options_left 0",  # the default polls outside MPI
 }
-tally = Counter()
 
 
-class CountingComm(MPI.Intracomm):
-    """Counts the bytes that a rank sends, if collectives use bandwidth-optimal algorithms."""
-
-    __module__ = "mpi4py.MPI"  # by which petsc4py knows a communicator
-
-    @property
-    def others(self):
-        return (self.size - 1) / self.size
-
-    def Allreduce(self, send, receive, *rest):
-        tally["bytes"] += 2 * self.others * receive.nbytes
-        return super().Allreduce(send, receive, *rest)
-
-    def Allgatherv(self, send, receive):
-        tally["bytes"] += self.others * receive[0].nbytes
-        return super().Allgatherv(send, receive)
-
-    def Reduce_scatter(self, send, *rest):
-        tally["bytes"] += self.others * send.nbytes
-        return super().Reduce_scatter(send, *rest)
-
-    def Sendrecv(self, send, *rest, **keywords):
-        tally["bytes"] += send.nbytes
-        return super().Sendrecv(send, *rest, **keywords)
-
-    def alltoall(self, parts):
-        tally["bytes"] += sum(len(pickle.dumps(p)) for k, p in enumerate(parts) if k != self.rank)
-        return super().alltoall(parts)
+def build_meter(folder):
+    library, prefix = f"{folder}/mpi_meter.so", sys.prefix
+    source = Path(__file__).with_name("mpi_meter.c")
+    linking = [f"-I{prefix}/include", f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lmpi"]
+    subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, *linking], check=True)
+    return library
 
 
-def count_time(module, name):
-    kernel = getattr(module, name)
-
-    def timed_kernel(*arguments):
-        start = time.thread_time()
-        result = kernel(*arguments)
-        tally["work"] += time.thread_time() - start
-        return result
-
-    timed_kernel.signatures = kernel.signatures
-    setattr(module, name, timed_kernel)
+def metered(name):
+    return ctypes.c_double.in_dll(ctypes.CDLL(os.environ["LD_PRELOAD"]), name).value
 
 
-def measure(storage, unknowns):
-    domain = square(unknowns)
-    domain.comm = domain.interior.comm = CountingComm(domain.comm)
-    small = square(400)
-    nl.NonlocalForm(nl.FractionalLaplacian(0.75), small, storage="hierarchical").jacobian()
-    for module, name in (
-        (near_field, "integrate_leaves"),
-        (basis, "build_skeletons"),
-        (basis, "transfer"),
-        (field, "far_sums"),
-        (hierarchical, "multiply_half"),
-    ):
-        count_time(module, name)
-    tracemalloc.start()
-    matrix = nl.NonlocalForm(nl.FractionalLaplacian(0.75), domain, storage=storage).jacobian()
-    kept, assembly = tracemalloc.get_traced_memory()[0], tally.copy()
-    tracemalloc.stop()
-    tally.clear()
-    matrix.mult(*matrix.createVecs())
-    if storage == "dense":  # PETSc gathers the vector itself
-        tally["bytes"] = 8 * domain.comm.others * domain.num_unknowns
-    own = assembly["work"], kept / 2**20, assembly["bytes"] / 2**20, tally["bytes"] / 2**20
-    figures = np.array(WORLD.allgather(own))
-    work, *others = figures.max(axis=0).tolist()
-    return work, work / float(figures[:, 0].mean()), *others
+def resident_megabytes(field):
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def ranks():
+def square_mesh(unknowns):
+    cells = round(unknowns**0.5) + 1
+    return dolfinx.mesh.create_rectangle(WORLD, [[-1, -1], [1, 1]], [cells, cells])
+
+
+def solved(kind, mesh):
+    problem = nl.NonlocalProblem(OPERATORS[kind], nl.Domain(mesh), f=1, storage="hierarchical")
+    problem.solve()
+    return problem
+
+
+def measure(kind, unknowns):
+    """From DOLFINx's mesh to the solution. Each figure is that of the rank which has the most."""
+    warm_up()
+    solved(kind, square_mesh(3000))
+    mesh = square_mesh(unknowns)
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    resident, waited, start = resident_megabytes("VmRSS"), metered("waited"), time.process_time()
+    problem = solved(kind, mesh)
+    seconds = time.process_time() - start
+    work, memory = seconds - (metered("waited") - waited), resident_megabytes("VmHWM") - resident
+
+    matrix = problem.solver.getJacobian()[0]
+    vectors, sent = matrix.createVecs(), metered("sent")
+    matrix.mult(*vectors)
+    figures = np.array(WORLD.allgather([work, seconds, memory, (metered("sent") - sent) / 1024]))
+    return *figures.max(axis=0), figures[:, 0].mean(), integral(problem.u, problem.domain)
+
+
+def table(kind):
     header(
-        "storage", "unknowns", "ranks", "most work, s", "over the mean", "most memory, MiB",
-        "most sent in assembly, MiB", "in a product, MiB",
+        f"{kind}, ranks", "CPU, s", "share", "over the mean", "with waiting, s", "MiB", "share",
+        "sent in a product, KiB", "∫u differs by",
     )  # fmt: skip
-    for job in (("dense", 8000), ("hierarchical", 50_000)):
-        for count in (2, 4, 8, 16):
-            row(*job, count, *in_child(measure, *job, ranks=count, **SLEEP_WHILE_WAITING))
+    checkouts = {"": {}}
+    if "BESIDE" in os.environ:
+        checkouts[", beside"] = {"PYTHONPATH": os.environ["BESIDE"]}
+    with tempfile.TemporaryDirectory() as folder:
+        setting = QUIET_WAITING | {"LD_PRELOAD": build_meter(folder)}
+        for name, checkout in checkouts.items():
+            for count in (1, 4, 16):
+                found = in_child(measure, kind, 100_000, ranks=count, **setting, **checkout)
+                work, seconds, memory, sent, mean, value = found
+                if count == 1:
+                    all_work, all_memory, serial_value = work, memory, value
+                row(
+                    f"{count}{name}", work, f"1/{all_work / work:.1f}", work / mean, seconds,
+                    round(memory), f"1/{all_memory / memory:.1f}", round(sent),
+                    abs(value / serial_value - 1),
+                )  # fmt: skip
 
 
-run(globals(), ranks)
+def linear():
+    table("linear")
+
+
+def graph():
+    table("graph")
+
+
+run(globals(), linear, graph)

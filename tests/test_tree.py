@@ -13,7 +13,7 @@ def times_met(operator, domain, **keywords):
     """For each cell of Ω and each element: how many near pairs hold them, and how many far ones."""
     assembler = make_assembler(operator, domain, **keywords)
     plan = assembler.plan(*read_function(assembler, with_unknowns(domain, bump(domain, 3)), 0))
-    clusters, cells = plan.forest.clusters, plan.forest.bounds[1]
+    clusters, cells = plan.forest.clusters, plan.forest.omega_count
     near = np.c_[np.repeat(np.arange(len(clusters)), np.diff(plan.partner_starts)), plan.partners]
     counts = np.zeros((2, *[len(plan.forest.elements)] * 2), int)
     for count, pairs in zip(counts, (near, plan.far)):

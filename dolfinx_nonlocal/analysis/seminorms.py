@@ -17,6 +17,7 @@ from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.powers import power_integrand
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import real_in
+from dolfinx_nonlocal.support.parallel import range_over_ranks
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def seminorm(
         operator, Space(domain, boundary if exterior else "fixed"), assembly_tol, "auto"
     )
     values, beyond = read_function(assembler, u, g if exterior else None)
-    if not (scale := float(np.ptp(np.r_[values, beyond.heights[:1]]))):
+    if not (scale := range_over_ranks(domain.comm, np.r_[values, beyond.heights[:1]])):
         return 0.0
     # So that no power overflows.
     beyond = replace(
@@ -103,4 +104,5 @@ def perimeter(
     # The squared seminorm of the set's indicator counts each pair twice.
     space = Space(part, "jump")
     assembler, indicator = Assembler(operator, space, tol, "auto"), space.unknowns.vector(1.0)
-    return assembler.evaluate_once(space.values(indicator), assembler.zero_exterior()).energy / 2
+    values = space.subdomain.values(indicator)
+    return assembler.evaluate_once(values, assembler.zero_exterior()).energy / 2

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.assembly.compilation import addresses, compiled_meanwhile, needed_rules
@@ -18,12 +19,19 @@ from dolfinx_nonlocal.operators.base import Operator, Region
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.simd.compiler import Record
 from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.space.subdomain import Subdomain
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 from dolfinx_nonlocal.support.garbage import collect_garbage
-from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
+from dolfinx_nonlocal.support.parallel import (
+    largest_over_ranks,
+    on_any_rank,
+    raising_together,
+    range_over_ranks,
+    sum_over_ranks,
+)
 from dolfinx_nonlocal.support.threads import blas_within_rank
 from dolfinx_nonlocal.tree.accuracy import Accuracy
-from dolfinx_nonlocal.tree.forest import Forest
+from dolfinx_nonlocal.tree.clustering import Clustering
 from dolfinx_nonlocal.tree.plan import Plan, make_plan
 
 
@@ -33,7 +41,8 @@ class Relaxation:
 
     Attributes:
         secant_share: The share of the frozen matrix in the matrix: 0 for the Jacobian, 1 for the
-            frozen matrix. One number for each cell holds for the pairs near that cell.
+            frozen matrix. Or one for each vertex of the subdomain; the largest at its corners
+            then holds for the pairs near a cell.
         wall_share: The same for the pairs across a jump, if it is larger.
         softening: The rise over which a kink in Φ is rounded.
         wall_width: The share of a cell over which a jump is spread if it is lower than that.
@@ -44,10 +53,11 @@ class Relaxation:
     softening: float = 0.0
     wall_width: float = 0.0
 
-    @property
-    def far_share(self) -> float:
-        """The secant share of far pairs."""
-        return float(np.min(self.secant_share))
+    def far_share(self, subdomain: Subdomain) -> float:
+        """The secant share of far pairs, which is the least on any cell. Collective."""
+        if not isinstance(on_cells := subdomain.on_cells(self.secant_share), np.ndarray):
+            return float(on_cells)
+        return -float(largest_over_ranks(subdomain.comm, -on_cells)[0])
 
 
 JACOBIAN, FROZEN = Relaxation(), Relaxation(secant_share=1.0)
@@ -64,7 +74,8 @@ class Evaluation:
 class Assembler:
     """Evaluates an operator on a space. It keeps nothing from one pass to the next.
 
-    Its methods take a function as `values` at the space's nodes, and `exterior` data beyond them.
+    Its methods are collective. They take a function as its local `values`, which are those at the
+    nodes of `space.subdomain`, and `exterior` data beyond the mesh.
 
     Args:
         needs_entries: Whether the matrix must offer more than products and its diagonal.
@@ -118,16 +129,19 @@ class Assembler:
     def plan(self, values: np.ndarray, exterior: ExteriorData) -> Plan:
         """Cluster the elements, and fix the heights that rules are chosen for."""
         space, traits, steepness = self.space, self.traits, 0.0
-        if traits.degree is None and space.unknowns.count:
-            height = float(np.ptp(values[space.unknowns.vertices]))
+        if traits.degree is None:
+            height = range_over_ranks(space.comm, values[space.subdomain.own_unknowns])
             steepness = height / space.domain.geometry.diameter
         # Only a horizon's rules ask for this, and pairs with a coefficient do not repeat.
         repeats = traits.horizon < math.inf and not traits.needs_points
         is_grid = repeats and space.domain.geometry.is_grid
+        accuracy = Accuracy(self.tol, space.dim, traits, steepness, is_grid)
+        # Dense rows couple to every cell, so each rank needs the whole plan for them.
+        sharers = MPI.COMM_SELF if self.storage == "dense" else space.comm
+        planned = None if traits.linear else space.subdomain.gather(values)
+        clustering = Clustering(sharers, space, exterior, planned, traits)
+        plan = make_plan(clustering, accuracy, compress=self._compresses)
         with compiled_meanwhile(space.comm, self._rules) as is_free:
-            forest = Forest(space, exterior, None if traits.linear else values, traits)
-            accuracy = Accuracy(self.tol, space.dim, traits, steepness, is_grid)
-            plan = make_plan(forest, accuracy, compress=self._compresses)
             if is_free:
                 compile_near_field(plan)
         return plan
@@ -136,13 +150,12 @@ class Assembler:
         self, plan: Plan, values: np.ndarray, exterior: ExteriorData, secant_share: float
     ) -> FarField:
         """Build the skeletons, and sum over the far pairs."""
-        states = plan.forest.states(values, exterior)
-        settings = self._settings(plan, self.integrand, values, exterior)
+        states, integrand = plan.forest.states(values, exterior), self.integrand
+        settings = self._settings(plan, integrand, self._wants_residual(values, exterior))
         with blas_within_rank(self.storage):
             return FarField(
-                self.space, plan, settings, self.integrand, values.copy(), states, secant_share,
-                whole=self.storage == "dense",
-            )  # fmt: skip
+                self.space.comm, plan, settings, integrand, values.copy(), states, secant_share
+            )
 
     def evaluate(
         self, plan: Plan, values: np.ndarray, exterior: ExteriorData,
@@ -154,17 +167,18 @@ class Assembler:
         collect_garbage(space.comm)
 
         # 1. Put the function on the plan's elements, and choose the compiled code.
+        shares = relaxation.secant_share, relaxation.wall_share
+        states = plan.forest.states(values, exterior, *shares)
+        wants_residual = self._wants_residual(values, exterior)
         with raising_together(space.comm):
             if relaxation.softening:
                 integrand = self.fitted.integrand(space.dim, self.tol, relaxation.softening)
-            shares = relaxation.secant_share, relaxation.wall_share
-            states = plan.forest.states(values, exterior, *shares)
-            settings = self._settings(plan, integrand, values, exterior)
+            settings = self._settings(plan, integrand, wants_residual)
             settings.wants_matrix = matrix is not None
             wall_width = relaxation.wall_width or LEAST_SCALE * self.tol
             settings.least_scale = wall_width / plan.accuracy.saturation
         sink = matrix or Storage(space.unknowns)
-        sink.begin()
+        sink.begin(plan.forest.rows)
 
         with blas_within_rank(self.storage):
             # 2. The near pairs, element by element.
@@ -173,9 +187,9 @@ class Assembler:
             # 3. The far pairs, through skeletons.
             if plan.compresses:
                 far_field = far_field or self.far_field(
-                    plan, values, exterior, relaxation.far_share
+                    plan, values, exterior, relaxation.far_share(space.subdomain)
                 )
-                far_field.add_to(sums, values)
+                far_field.add_to(sums, states)
                 sink.take_far_field(far_field)
 
         with raising_together(space.comm):
@@ -196,7 +210,7 @@ class Assembler:
                 AccuracyWarning,
                 stacklevel=3,
             )
-        residual = space.unknowns.sum(sums.residual)
+        residual = space.unknowns.vector(plan.forest.rows.collect(sums.residual))
         return Evaluation(math.inf if exterior.infinite_energy else float(energy), residual)
 
     def evaluate_once(
@@ -208,7 +222,7 @@ class Assembler:
     def linear_matrix(self) -> StoredMatrix:
         """The matrix of a linear operator."""
         matrix = self.new_matrix()
-        self.evaluate_once(np.zeros(self.space.node_count), self.zero_exterior(), matrix)
+        self.evaluate_once(np.zeros(self.space.subdomain.node_count), self.zero_exterior(), matrix)
         return matrix
 
     def zero_exterior(self) -> ExteriorData:
@@ -217,15 +231,15 @@ class Assembler:
         beyond = np.full(len(geometry.boundary.facets), 0.0 if self.reach else np.nan)
         return ExteriorData(np.zeros(len(geometry.points)), beyond)
 
-    def _settings(
-        self, plan: Plan, integrand: Integrand, values: np.ndarray, exterior: ExteriorData
-    ) -> Record:
-        settings, traits = plan.accuracy.settings(), self.traits
+    def _wants_residual(self, values: np.ndarray, exterior: ExteriorData) -> bool:
+        parts = values, exterior.heights, np.nan_to_num(exterior.facet_values)
+        return not self.traits.linear or on_any_rank(self.space.comm, any(map(np.any, parts)))
+
+    def _settings(self, plan: Plan, integrand: Integrand, wants_residual: bool) -> Record:
+        settings = plan.accuracy.settings()
         settings.integrand = integrand.address
         settings.parameters[:] = integrand.parameter_addresses()
-        parts = values, exterior.heights, np.nan_to_num(exterior.facet_values)
-        settings.wants_residual = not traits.linear or any(part.any() for part in parts)
-        settings.jumps = self.space.jumps
+        settings.wants_residual, settings.jumps = wants_residual, self.space.jumps
         for name, address in addresses(self._rules).items():
             settings[name] = address
         return settings

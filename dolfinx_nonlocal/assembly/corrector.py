@@ -18,6 +18,7 @@ from dolfinx_nonlocal.assembly.planner import Planner
 from dolfinx_nonlocal.calibration import iteration as fitted
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.linalg.storage import StoredMatrix
+from dolfinx_nonlocal.support.parallel import largest_over_ranks
 
 
 class Corrector:
@@ -25,7 +26,7 @@ class Corrector:
 
     _rough: Planner | None
     _correction: Evaluation | None
-    _corrected_at: np.ndarray  # the values at the nodes where it was measured,
+    _corrected_at: np.ndarray  # the local values at which it was measured,
     _correction_tol: float  # and with which tolerance
 
     def __init__(self, assembler: Assembler) -> None:
@@ -69,13 +70,15 @@ class Corrector:
         relaxation: Relaxation, *, settled: bool = False,
     ) -> Evaluation:  # fmt: skip
         """As `Planner.evaluate`."""
-        planner, correction, space = self._rough, self._correction, self._assembler.space
+        planner, correction = self._rough, self._correction
+        subdomain = self._assembler.space.subdomain
         if planner is None:
             return self._accurate.evaluate(values, exterior, matrix, relaxation, settled=settled)
         distance = math.inf
         if correction is not None:
             moved = values - self._corrected_at
-            distance = np.abs(moved).max() / (np.ptp(values[space.touches_omega]) or 1)
+            (distance,) = largest_over_ranks(subdomain.comm, np.abs(moved))
+            distance /= subdomain.height_range(values) or 1
         plan, holds = planner.plan, distance <= fitted.ROUGH_RULES_HOLD
         if distance or not self._is_just_renewed:  # otherwise the last pass and its matrix serve
             rough = planner.evaluate(values, exterior, matrix, relaxation, settled=holds)
@@ -87,7 +90,7 @@ class Corrector:
 
         # A move beyond the expected error shows that this equation magnifies errors.
         self.tol = max(self._correction_tol, max(fitted.ROUGH_ERROR, distance) * distance)
-        work = correction.residual.dot(space.unknowns.take(moved))
+        work = correction.residual.dot(subdomain.unknowns_of(moved))
         energy = rough.energy + correction.energy + work
         return Evaluation(energy, rough.residual + correction.residual)
 

@@ -21,6 +21,7 @@ from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.operators.base import Operator
 from dolfinx_nonlocal.space.jump import warn_if_it_jumps
 from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.support.parallel import on_any_rank, range_over_ranks
 
 # Relative to the range of u. It keeps the matrix of a p-Laplacian finite where u is flat.
 _ROUNDING = 1e-14
@@ -62,9 +63,10 @@ def values_and_data(
 def read_function(
     assembler: Assembler, u: dolfinx.fem.Function, g: Any = None, name: str = "u"
 ) -> tuple[np.ndarray, ExteriorData]:
-    """`values_and_data`, for this assembler."""
+    """`values_and_data` for this assembler, with local values."""
     read = functools.partial(read_exterior, assembler)
-    return values_and_data(assembler.space, u, g, read, assembler.reach, name)
+    values, exterior = values_and_data(assembler.space, u, g, read, assembler.reach, name)
+    return assembler.space.subdomain.take(values), exterior
 
 
 class OnSpace:
@@ -190,10 +192,12 @@ class NonlocalForm(OnSpace):
         values, exterior = read_function(self._assembler, u, self.g)
         if matrix is None and self._last is not None:
             last_values, last_exterior, evaluation = self._last
-            if np.array_equal(values, last_values) and same_data(exterior, last_exterior):
+            is_same = np.array_equal(values, last_values) and same_data(exterior, last_exterior)
+            if not on_any_rank(self.domain.comm, not is_same):
                 return evaluation
         if self._assembler.traits.kinked:
-            relaxation = dataclasses.replace(relaxation, softening=_ROUNDING * np.ptp(values))
+            softening = _ROUNDING * range_over_ranks(self.domain.comm, values)
+            relaxation = dataclasses.replace(relaxation, softening=softening)
         evaluation = self._planner.evaluate(values, exterior, matrix, relaxation)
         self._last = values, exterior, evaluation
         return evaluation

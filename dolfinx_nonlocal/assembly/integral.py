@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
 from dolfinx_nonlocal.calibration.integral import HIERARCHICAL_FROM
@@ -19,9 +20,8 @@ from dolfinx_nonlocal.operators import IntegralOperator
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.garbage import collect_garbage
-from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.threads import blas_within_rank
-from dolfinx_nonlocal.tree.forest import OMEGA_CELLS, Forest
+from dolfinx_nonlocal.tree.clustering import Clustering
 from dolfinx_nonlocal.tree.plan import Plan, make_plan
 
 
@@ -44,11 +44,10 @@ class IntegralAssembler(Assembler):
         if storage == "auto" and is_large and not needs_entries:
             storage = "hierarchical"
         self.storage = choose_storage(storage, self.traits, space, needs_entries)
-        with raising_together(space.comm):
-            forest = Forest(space, self.zero_exterior(), None, self.traits)
-            accuracy = TrialAccuracy(self.tol, space.dim, self.traits)
-            self._plan = make_plan(forest, accuracy, compress=True)
-        elements, size = forest.elements[forest.span(OMEGA_CELLS)], space.dim + 1
+        clustering = Clustering(MPI.COMM_SELF, space, self.zero_exterior(), None, self.traits)
+        accuracy = TrialAccuracy(self.tol, space.dim, self.traits)
+        self._plan = make_plan(clustering, accuracy, compress=True)
+        elements, size = self._plan.forest.elements[: self._plan.forest.omega_count], space.dim + 1
         arrays = elements["corners"][:, :size, : space.dim], elements["rows"][:, :size]
         self._cells = Cells(*(array.T.copy() for array in (*arrays, elements["measure"])))
         self._survey = survey_kernel(space.comm, self._kernel, self._cells, self.tol)
@@ -76,8 +75,9 @@ class IntegralAssembler(Assembler):
         if matrix is not None:
             assert isinstance(matrix, DenseIntegralMatrix | HierarchicalIntegralMatrix)
             matrix.fill(self._part)
-        residual = unknowns.sum(self._part.product(values[unknowns.vertices]))
-        return Evaluation(residual.dot(unknowns.take(values)) / 2, residual)
+        x = self.space.subdomain.unknowns_of(values)
+        residual = unknowns.sum(self._part.product(unknowns.gather(x)))
+        return Evaluation(residual.dot(x) / 2, residual)
 
     @cached_property
     def _part(self) -> Part:

@@ -13,7 +13,12 @@ from dolfinx_nonlocal.calibration import quadrature as fitted
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.linalg.storage import StoredMatrix
-from dolfinx_nonlocal.space.slopes import vertex_sizes
+from dolfinx_nonlocal.support.parallel import (
+    largest_over_ranks,
+    on_any_rank,
+    range_over_ranks,
+    sum_over_ranks,
+)
 from dolfinx_nonlocal.tree.plan import Plan
 
 
@@ -41,11 +46,11 @@ class Planner:
             self.plan = assembler.plan(values, exterior)
             self._planned_for = values.copy(), exterior
         if self.plan.compresses and not assembler.traits.linear:
-            share = relaxation.far_share
+            share = relaxation.far_share(assembler.space.subdomain)
             if not self._far_field_serves(values, share, settled):
                 self._far_field = None
                 if matrix is not None:
-                    matrix.begin()  # which lets go of the old far field too
+                    matrix.release()  # it holds the old far field too
                 self._far_field = assembler.far_field(self.plan, values, exterior, share)
         return assembler.evaluate(self.plan, values, exterior, matrix, relaxation, self._far_field)
 
@@ -69,7 +74,8 @@ class Planner:
         far_field, tol = self._far_field, self.assembler.tol
         if far_field is None or far_field.secant_share != secant_share:
             return False
-        if (values != far_field.values)[self.assembler.space.row_of_node < 0].any():
+        subdomain = self.assembler.space.subdomain
+        if on_any_rank(subdomain.comm, (values != far_field.values)[subdomain.is_datum].any()):
             return False
         # The error is of second order in the drift, but only if the matrix is the Jacobian.
         drift = tol if secant_share else math.sqrt(tol) / 10
@@ -79,19 +85,27 @@ class Planner:
         self, values: np.ndarray, earlier: np.ndarray, drift: float, settled: bool
     ) -> bool:
         """Whether no slope or jump has changed by more than the share `drift`."""
-        space, change = self.assembler.space, values - earlier
-        allowed = max(fitted.SETTLED_DRIFT, 10 * self.assembler.tol) * np.ptp(values)
-        if settled and np.abs(change).max() <= allowed:
-            return True
-        slopes = np.linalg.norm(space.gradients(earlier), axis=1)
+        subdomain, traits, change = (
+            self.assembler.space.subdomain,
+            self.assembler.traits,
+            values - earlier,
+        )
+        comm = subdomain.comm
+        if settled:
+            allowed = max(fitted.SETTLED_DRIFT, 10 * self.assembler.tol)
+            if largest_over_ranks(comm, np.abs(change)) <= allowed * range_over_ranks(comm, values):
+                return True
+        slopes = np.linalg.norm(subdomain.gradients(earlier), axis=1)
         # The slope over which the integrand changes. A power has none of its own.
-        is_power, bend = self.assembler.traits.kinked, self.assembler.traits.bend
-        steepest = fitted.STEEPEST_SCALE * bend
-        scale = slopes.mean() if is_power else np.minimum(np.hypot(bend, slopes), steepest)
-        if (np.linalg.norm(space.gradients(change), axis=1) > drift * scale).any():
-            return False
-        if not space.jumps:
-            return True
-        floor = fitted.JUMP_FLOOR * vertex_sizes(space)[space.domain.geometry.rim]
-        heights = np.abs(space.jump_of(earlier)) + floor * (scale if is_power else bend)
-        return bool((np.abs(space.jump_of(change)) <= drift * heights).all())
+        if traits.kinked:
+            total, count = sum_over_ranks(comm, np.array([slopes.sum(), len(slopes)]))
+            scale = least_scale = total / count
+        else:
+            scale = np.minimum(np.hypot(traits.bend, slopes), fitted.STEEPEST_SCALE * traits.bend)
+            least_scale = traits.bend
+        has_drifted = (np.linalg.norm(subdomain.gradients(change), axis=1) > drift * scale).any()
+        if self.assembler.space.jumps:
+            floor = fitted.JUMP_FLOOR * subdomain.vertex_sizes[subdomain.rim]
+            heights = np.abs(subdomain.jump_of(earlier)) + floor * least_scale
+            has_drifted |= not (np.abs(subdomain.jump_of(change)) <= drift * heights).all()
+        return not on_any_rank(comm, has_drifted)

@@ -25,15 +25,22 @@ class Boundary:
     inner_vertex: np.ndarray
 
 
-def facets_of(points: np.ndarray, cells: np.ndarray) -> Boundary:
-    """The boundary of these cells, whose rows must be ascending."""
-    dim = cells.shape[1] - 1
-    facets = np.concatenate([np.delete(cells, k, axis=1) for k in range(dim + 1)])
-    opposite = cells.T.ravel()
+def facets_of(points: np.ndarray, cells: np.ndarray, first: slice = slice(None)) -> Boundary:
+    """The boundary of these cells, whose rows must be ascending.
+
+    The facets are sorted. Only those are listed whose first vertex lies in the run `first`.
+    """
+    dim, (low, high, _) = cells.shape[1] - 1, first.indices(len(points))
+    # A cell's first vertex is also that of its facets, but for the one that lies opposite.
+    with_first, with_second = (cells[(low <= cells[:, k]) & (cells[:, k] < high)] for k in (0, 1))
+    holders = [with_second, *[with_first] * dim]
+    facets = np.concatenate([np.delete(part, k, axis=1) for k, part in enumerate(holders)])
+    opposite = np.concatenate([part[:, k] for k, part in enumerate(holders)])
     leading = facets[:, 0].astype(np.int64) * len(points) + facets[:, min(1, dim - 1)]
     order = np.lexsort((facets[:, 2], leading)) if dim == 3 else np.argsort(leading)
     ordered = facets[order]
-    repeats = np.r_[False, (ordered[1:] == ordered[:-1]).all(axis=1), False]
+    repeats = np.zeros(len(ordered) + 1, bool)
+    repeats[1:-1] = (ordered[1:] == ordered[:-1]).all(axis=1)
     if (crowded := np.flatnonzero(repeats[:-1] & repeats[1:])).size:
         where = points[ordered[crowded[0]], :dim].mean(axis=0)
         raise ValueError(f"Cells overlap: more than two share the facet at {where}.")

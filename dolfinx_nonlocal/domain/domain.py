@@ -1,18 +1,26 @@
 """Ω inside a DOLFINx mesh."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import dolfinx
 import numpy as np
 import numpy.typing as npt
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx_nonlocal.domain.boundary import Boundary, facets_of
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.domain.numbering import Marker, Numbering
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.domain.validation import check_geometry, check_mesh
-from dolfinx_nonlocal.support.parallel import lasting_copy
+from dolfinx_nonlocal.support.parallel import (
+    concatenate_ranks,
+    lasting_copy,
+    own_run,
+    raising_together,
+)
 
 
 class Domain:
@@ -44,11 +52,21 @@ class Domain:
         self.numbering = numbering = Numbering(self.comm, self.V)
         in_omega = numbering.select_cells(omega, "omega")
         self.omega_cells = np.flatnonzero(in_omega).astype(np.int32)
-        self.geometry = Geometry(
-            numbering.points, numbering.cells, numbering.gather_cells(in_omega)
-        )
-        check_geometry(self.geometry)
+        geometry = Geometry(numbering.points, numbering.cells, numbering.gather_cells(in_omega))
+        check_geometry(geometry, self.comm)
+        self.geometry = replace(geometry, known_boundary=_boundary(geometry, self.comm))
         self.interior = Rows(numbering, self.geometry.is_interior)
+
+    @cached_property
+    def own_geometry(self) -> Geometry:
+        """Internal: this rank's cells, on the local vertices of `numbering`."""
+        if self.comm.size == 1:
+            return self.geometry
+        vertices, own = (
+            self.numbering.local_vertices,
+            self.geometry.of_cells(self.numbering.own_cells),
+        )
+        return Geometry(own.points[vertices], np.searchsorted(vertices, own.cells), own.in_omega)
 
     @property
     def dim(self) -> int:
@@ -85,6 +103,13 @@ class Domain:
             f"Domain({self.dim}D, {inside} cells in Ω, {cells - inside} in the collar, "
             f"{self.num_unknowns} unknowns)"
         )
+
+
+def _boundary(geometry: Geometry, comm: MPI.Comm) -> Boundary:
+    """The mesh's, of which each rank finds a part."""
+    with raising_together(comm):
+        part = facets_of(geometry.points, geometry.cells, own_run(comm, len(geometry.points)))
+    return Boundary(*(concatenate_ranks(comm, array) for array in vars(part).values()))
 
 
 def check_domain(domain: Domain) -> None:

@@ -17,20 +17,26 @@ class Geometry:
         points: Coordinates, shape (vertices, 3), padded with zeros.
         cells: Vertex indices, shape (cells, dim + 1), ascending in each row.
         in_omega: Whether each cell belongs to Ω rather than to the collar.
+        known_boundary: `boundary`, if it has been found already.
     """
 
     points: np.ndarray
     cells: np.ndarray
     in_omega: np.ndarray
+    known_boundary: Boundary | None = None
 
     @property
     def dim(self) -> int:
         return self.cells.shape[1] - 1
 
-    @cached_property
+    def of_cells(self, chosen: np.ndarray | slice) -> "Geometry":
+        """Some of the cells, with all the vertices. What it computes is not kept here."""
+        return Geometry(self.points, self.cells[chosen], self.in_omega[chosen])
+
+    @property
     def edge_vectors(self) -> np.ndarray:
         """The edges from each cell's first vertex, shape (cells, dim, dim)."""
-        corners = self.points[:, : self.dim][self.cells]
+        corners = self.points.take(self.cells, axis=0)[:, :, : self.dim]
         return corners[:, 1:] - corners[:, :1]
 
     @cached_property
@@ -53,19 +59,22 @@ class Geometry:
     @cached_property
     def diameter(self) -> float:
         """The diagonal of the box around Ω."""
-        return float(np.linalg.norm(np.ptp(self.points[self.touches_omega], axis=0)))
+        return math.hypot(*(np.ptp(axis[self.touches_omega]) for axis in self.points.T))
 
     @cached_property
     def is_grid(self) -> bool:
         """Whether a few shapes of cells, moved about, make up nearly all of the mesh."""
-        sample = self.edge_vectors[:: 1 + len(self.cells) // 2000].reshape(-1, self.dim**2)
+        some = self.of_cells(slice(None, None, 1 + len(self.cells) // 2000))
+        sample = some.edge_vectors.reshape(-1, self.dim**2)
         shapes = np.unique(np.rint(sample / np.abs(sample).max() * 1e9), axis=0)
         return 20 * len(shapes) <= len(sample)
 
     @cached_property
     def touches_omega(self) -> np.ndarray:
         """Whether each vertex lies in the closure of Ω."""
-        return np.bincount(self.cells[self.in_omega].ravel(), minlength=len(self.points)) > 0
+        touches = np.zeros(len(self.points), bool)
+        touches[self.cells.compress(self.in_omega, axis=0)] = True
+        return touches
 
     @cached_property
     def is_interior(self) -> np.ndarray:
@@ -83,7 +92,7 @@ class Geometry:
     @cached_property
     def boundary(self) -> Boundary:
         """The boundary of the whole mesh, collar included."""
-        return facets_of(self.points, self.cells)
+        return self.known_boundary or facets_of(self.points, self.cells)
 
     @cached_property
     def omega_boundary(self) -> Boundary:

@@ -7,9 +7,25 @@ import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
+from dolfinx_nonlocal.domain.halo import Halo, compacted
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, raising_together
 
 Marker = Callable[[np.ndarray], npt.ArrayLike]
+
+
+def _lexicographic_order(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Of an array that every rank has. Each sorts the rows whose first entry is in one range."""
+    first = rows[:, 0]
+    sample = np.sort(first[:: 1 + len(first) // (256 * comm.size)])
+    cuts = sample[len(sample) * np.arange(1, comm.size if len(sample) else 0) // comm.size]
+    own = np.flatnonzero(np.searchsorted(cuts, first, side="right") == comm.rank).astype(np.int32)
+    return concatenate_ranks(comm, own[np.lexsort(rows[own].T[::-1])])
+
+
+def _inverse(order: np.ndarray) -> np.ndarray:
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order), dtype=order.dtype)
+    return places
 
 
 class Numbering:
@@ -21,6 +37,11 @@ class Numbering:
         cells: The vertices of all cells, shape (cells, dim + 1).
         vertex_of_dof: For this rank's dofs, ghosts included.
         owned_dofs: How many of those this rank owns. They come first.
+        dof_of_vertex: For all vertices, in DOLFINx's global numbering.
+        own_cells: Those that this rank owns, ascending.
+        local_vertices: Those of this rank's dofs, ascending.
+        local_vertex_of_dof: Like `vertex_of_dof`, but counted among those.
+        ghosts: From the owned dofs to the local vertices.
     """
 
     def __init__(self, comm: MPI.Comm, V: dolfinx.fem.FunctionSpace) -> None:
@@ -32,16 +53,21 @@ class Numbering:
         coordinates = np.zeros((self.owned_dofs + index_map.num_ghosts, 3))
         coordinates[cell_dofs] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
         points = concatenate_ranks(comm, coordinates[: self.owned_dofs])
-        self._dof_of_vertex = np.lexsort(points.T[::-1])
-        self.points = points[self._dof_of_vertex]
-        vertex_of_global_dof = np.argsort(self._dof_of_vertex).astype(np.int32)
+        self.dof_of_vertex = _lexicographic_order(comm, points)
+        self.points = points.take(self.dof_of_vertex, axis=0)
         local_dofs = np.arange(len(coordinates), dtype=np.int32)
-        self.vertex_of_dof = vertex_of_global_dof[index_map.local_to_global(local_dofs)]
+        self.vertex_of_dof = _inverse(self.dof_of_vertex)[index_map.local_to_global(local_dofs)]
+        self.local_vertices, self.local_vertex_of_dof = compacted(self.vertex_of_dof)
+        starts = np.cumsum([0, *comm.allgather(self.owned_dofs)])
+        self.ghosts = Halo(comm, starts, self.dof_of_vertex[self.local_vertices])
 
-        owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-        cells = concatenate_ranks(comm, np.sort(self.vertex_of_dof[cell_dofs[:owned_cells]]))
-        self._cell_order = np.lexsort(cells.T[::-1])
-        self.cells = cells[self._cell_order]
+        cell_map = mesh.topology.index_map(mesh.topology.dim)
+        own = np.sort(self.vertex_of_dof[cell_dofs[: cell_map.size_local]])
+        cells = concatenate_ranks(comm, own)
+        order = _lexicographic_order(comm, cells)
+        self.cells = cells.take(order, axis=0)
+        self._places_of_own_cells = _inverse(order)[slice(*cell_map.local_range)].copy()
+        self.own_cells = np.sort(self._places_of_own_cells)
 
     def check_function(self, u: dolfinx.fem.Function, name: str = "u") -> None:
         """Refuse anything but a real scalar P1 function on this mesh, or such a component."""
@@ -86,7 +112,7 @@ class Numbering:
         self.check_function(u, name)
         self.check_unmoved()
         own = u.x.array[self._entries(u)[: self.owned_dofs]]
-        return concatenate_ranks(self.comm, own)[self._dof_of_vertex]
+        return concatenate_ranks(self.comm, own)[self.dof_of_vertex]
 
     def gather(self, u: dolfinx.fem.Function, name: str = "u") -> np.ndarray:
         """Like `values`, but refuses any that is not finite."""
@@ -100,6 +126,10 @@ class Numbering:
         """Set `u`, ghosts included, from values at all vertices. Other components stay."""
         u.x.array[self._entries(u)] = values[self.vertex_of_dof]
 
+    def scatter_local(self, values: np.ndarray, u: dolfinx.fem.Function) -> None:
+        """Like `scatter`, from values at the local vertices."""
+        u.x.array[self._entries(u)] = values[self.local_vertex_of_dof]
+
     def function(self, values: np.ndarray, name: str) -> dolfinx.fem.Function:
         """A new function with these values at all vertices."""
         self.scatter(values, u := dolfinx.fem.Function(self.V, name=name))
@@ -107,7 +137,10 @@ class Numbering:
 
     def gather_cells(self, own_values: np.ndarray) -> np.ndarray:
         """From values on this rank's owned cells to values on all cells."""
-        return concatenate_ranks(self.comm, own_values)[self._cell_order]
+        values = concatenate_ranks(self.comm, own_values)
+        ordered = np.empty_like(values)
+        ordered[concatenate_ranks(self.comm, self._places_of_own_cells)] = values
+        return ordered
 
     def select_cells(self, cells: npt.ArrayLike | Marker | None, name: str) -> np.ndarray:
         """A mask over the owned cells, from local indices, a marker function or `None` for all."""

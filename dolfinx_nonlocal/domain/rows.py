@@ -1,10 +1,20 @@
 """A set of vertices as the rows of distributed PETSc vectors and matrices."""
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.domain.numbering import Numbering
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
+
+
+def new_vector(comm: MPI.Comm, sizes: tuple[int, int], own_values: np.ndarray | float) -> PETSc.Vec:
+    """`sizes` are this rank's number of rows and that of all ranks."""
+    vector = PETSc.Vec().create(comm)
+    vector.setSizes(sizes)
+    vector.setUp()
+    vector.array[:] = own_values
+    return vector
 
 
 class Rows:
@@ -32,11 +42,7 @@ class Rows:
 
     def vector(self, own_values: np.ndarray | float = 0.0) -> PETSc.Vec:
         """A new vector with these values in this rank's rows."""
-        vector = PETSc.Vec().create(self.comm)
-        vector.setSizes((len(self.dofs), self.count))
-        vector.setUp()
-        vector.array[:] = own_values
-        return vector
+        return new_vector(self.comm, (len(self.dofs), self.count), own_values)
 
     def take(self, at_vertices: np.ndarray) -> PETSc.Vec:
         """A new vector, from values at all vertices."""

@@ -2,8 +2,10 @@
 
 import dolfinx
 import numpy as np
+from mpi4py import MPI
 
 from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.support.parallel import own_run, raising_together
 
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
 _FLAT = 1e-14  # volume over the cube of the longest edge, or its like, below which a cell is flat
@@ -26,22 +28,31 @@ def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
         )
 
 
-def check_geometry(geometry: Geometry) -> None:
-    """Check the gathered mesh."""
-    dim, cells = geometry.dim, geometry.cells
-    points = geometry.points[:, :dim]
+def check_geometry(geometry: Geometry, comm: MPI.Comm) -> None:
+    """Check the gathered mesh, of which each rank takes a part."""
+    dim, points = geometry.dim, geometry.points[:, : geometry.dim]
     if not geometry.in_omega.any():
         raise ValueError("Ω is empty: omega selects no cell on any rank.")
-    if not np.isfinite(points).all():
+    if not np.isfinite(geometry.points).all():
         raise ValueError("The mesh has NaN or infinite coordinates.")
-    longest = np.abs(geometry.edge_vectors).max(axis=(1, 2))
-    if (flat := geometry.volumes <= _FLAT * longest**dim).any():
-        raise ValueError(f"The cell at {points[cells[flat][0]].mean(axis=0)} has zero volume.")
-    if (twice := (cells[1:] == cells[:-1]).all(axis=1)).any():
-        where = points[cells[1:][twice][0]].mean(axis=0)
-        raise ValueError(f"The mesh has a duplicate cell at {where}.")
-    if (twice := (points[1:] == points[:-1]).all(axis=1)).any():
-        raise ValueError(
-            f"Two vertices coincide at {points[1:][twice][0]}: regions touch without sharing "
-            "vertices. Merge them, in gmsh with Coherence or BooleanFragments."
-        )
+    with raising_together(comm):
+        part = geometry.of_cells(own_run(comm, len(geometry.cells)))
+        longest = np.abs(part.edge_vectors).max(axis=(1, 2))
+        if (flat := part.volumes <= _FLAT * longest**dim).any():
+            where = points[part.cells[flat][0]].mean(axis=0)
+            raise ValueError(f"The cell at {where} has zero volume.")
+    with raising_together(comm):
+        if len(twice := _repeated(geometry.cells, comm)):
+            raise ValueError(f"The mesh has a duplicate cell at {points[twice[0]].mean(axis=0)}.")
+    with raising_together(comm):
+        if len(twice := _repeated(points, comm)):
+            raise ValueError(
+                f"Two vertices coincide at {twice[0]}: regions touch without sharing "
+                "vertices. Merge them, in gmsh with Coherence or BooleanFragments."
+            )
+
+
+def _repeated(rows: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """Those in this rank's run of the sorted rows that equal the next."""
+    run = own_run(comm, len(rows) - 1)
+    return rows[run][(rows[run] == rows[1:][run]).all(axis=1)]

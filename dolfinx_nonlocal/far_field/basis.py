@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.calibration.quadrature import SKELETON_WIDTH
+from dolfinx_nonlocal.far_field.exchange import Exchange
 from dolfinx_nonlocal.kernels.far.skeleton import (
     FACTORS,
     LARGEST_SKELETON,
@@ -19,10 +20,9 @@ from dolfinx_nonlocal.kernels.far.skeleton import (
 from dolfinx_nonlocal.quadrature.rules import rule_table, simplex_rule
 from dolfinx_nonlocal.simd.compiler import Record, aligned_empty, new_record
 from dolfinx_nonlocal.simd.lanes import LANES
-from dolfinx_nonlocal.support.parallel import concatenate_ranks, raising_together, sum_over_ranks
+from dolfinx_nonlocal.support.parallel import on_any_rank, raising_together
 from dolfinx_nonlocal.support.threads import in_threads
-from dolfinx_nonlocal.tree.forest import COLLAR_CELLS, OMEGA_CELLS
-from dolfinx_nonlocal.tree.plan import Plan, equal_parts, runs
+from dolfinx_nonlocal.tree.plan import Plan, ranges, runs
 
 _TASK_CANDIDATES = 2**15
 _EXACT_POINT = np.dtype([("lifted", float, 4), ("normal", float, 3), ("weight", float)])
@@ -37,11 +37,6 @@ class _Transfers(NamedTuple):
     weights: np.ndarray
 
 
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The ranges from each start, one after the other."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-
-
 def _padded(count: np.ndarray) -> np.ndarray:
     return count + -count % LANES
 
@@ -54,8 +49,8 @@ def _in_blocks(columns: np.ndarray) -> np.ndarray:
 class Basis:
     """Skeletons for the heights in these STATE records.
 
-    Each rank owns a run of the clusters of tier 0, and keeps the interpolation matrices of those
-    and of their ancestors. Every rank knows all skeleton points.
+    Each rank builds those of the clusters that it holds, and keeps their interpolation matrices. Of
+    the others in its forest it gets the points. Collective throughout.
 
     Attributes:
         cells: The elements of this rank's clusters of tier 0.
@@ -63,26 +58,15 @@ class Basis:
         normals, exact_heights, exact_weights: At the points of exact clusters, which come first.
     """
 
-    def __init__(self, comm: MPI.Comm, plan: Plan, states: np.ndarray) -> None:
-        self._comm, self._plan = comm, plan
+    def __init__(self, plan: Plan, states: np.ndarray) -> None:
+        self._plan, comm = plan, plan.comm
         clusters, accuracy = plan.forest.clusters, plan.accuracy
         self._rule = rule_table()[accuracy.dim + 1, accuracy.skeleton_degree]
         self.shapes, self.rule_weights = simplex_rule(accuracy.dim + 1, self._rule["degree"])
         starts, cell_counts = clusters["start"], clusters["stop"] - clusters["start"]
-        tiers = np.where(plan.is_exact, -1, clusters["tier"])
+        held_tiers = np.where(plan.ownership.is_held, clusters["tier"], -1)
 
-        owner_of_cell = np.zeros(len(plan.forest.elements) + 1, np.int32)
-        for tree in (OMEGA_CELLS, COLLAR_CELLS):
-            span = plan.forest.span(tree)
-            bases = np.flatnonzero((tiers == 0) & (span.start <= starts) & (starts < span.stop))
-            bases = bases[np.argsort(starts[bases])]
-            owner_of_cell[span] = np.repeat(
-                equal_parts(cell_counts[bases], comm.size), cell_counts[bases]
-            )
-        self._first_owner = owner_of_cell[starts]
-        kept = (self._first_owner <= comm.rank) & (comm.rank <= owner_of_cell[clusters["stop"] - 1])
-
-        own = np.flatnonzero(kept & (tiers == 0))
+        own = np.flatnonzero(held_tiers == 0)
         self.cells = ranges(starts[own], cell_counts[own])
         lengths = cell_counts[own] * len(self.rule_weights)
         self._cell_offsets = np.zeros(len(clusters), np.int64)
@@ -96,12 +80,21 @@ class Basis:
         points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
         self.skeletons = Skeletons(points, *np.zeros((2, len(clusters)), np.int64))
         self.sizes, self._blocks, self.unresolved = np.zeros(len(clusters), np.int64), 0, 0
-        self._add_exact(np.flatnonzero(plan.is_exact & (clusters["tier"] == 0)), states)
-        self._tiers = [
-            self._add_tier(np.flatnonzero(kept & (tiers == k)), states)
-            for k in range(tiers.max() + 1)
-        ]
+        self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
+        self._exchange = Exchange(plan, self.skeletons, self.sizes) if comm.size > 1 else None
+        self._tiers, self._disagrees = [], False
+        for tier in range(1 + comm.allreduce(held_tiers.max(initial=-1), MPI.MAX)):
+            self._tiers.append(self._add_tier(np.flatnonzero(held_tiers == tier), states))
+            if self._exchange is not None:
+                self._add_foreign(*self._exchange.fetch(tier))
         self.skeletons = self.skeletons._replace(points=points[: self._blocks].copy())
+        if self._exchange is not None:
+            if on_any_rank(comm, self._disagrees):
+                raise RuntimeError(
+                    "Two ranks have built different skeletons for one cluster, as processors that "
+                    'round differently would. Use nodes of one kind, or storage="dense".'
+                )
+            self._exchange.connect(self.skeletons)
 
     @property
     def point_count(self) -> int:
@@ -169,7 +162,7 @@ class Basis:
             transfers = _Transfers(indices[places], sizes, starts, kept)
             built[places[0]] = transfers, points[: _padded(sizes).sum() // LANES].copy()
 
-        with raising_together(self._comm):
+        with raising_together(plan.comm):
             tasks = runs(np.arange(len(indices)), counts, _TASK_CANDIDATES)
             self.unresolved += sum(
                 int(f.unresolved) for f in in_threads(tasks, build, lambda: new_record(FACTORS))
@@ -177,11 +170,16 @@ class Basis:
         parts = [built[key] for key in sorted(built)]
         sizes = np.concatenate([np.zeros(0, np.int64), *(part.sizes for part, _ in parts)])
         points = np.concatenate([np.zeros((0, 4, LANES)), *(points for _, points in parts)])
-        # Ranks that share a cluster build the same skeleton, and the first of them announces it.
-        first = self._first_owner[indices] == self._comm.rank
-        announced = indices[first], sizes[first], points[np.repeat(first, _padded(sizes) // LANES)]
-        self._register(*(concatenate_ranks(self._comm, array) for array in announced))
+        self._register(indices, sizes, points)
         return [part for part, _ in parts]
+
+    def _add_foreign(self, indices: np.ndarray, sizes: np.ndarray, points: np.ndarray) -> None:
+        """Take in other ranks' skeletons. Those that this rank holds too, it has built itself."""
+        is_held, skeletons = self._plan.ownership.is_held[indices], self.skeletons
+        block_is_held, held = np.repeat(is_held, _padded(sizes) // LANES), indices[is_held]
+        built = skeletons.points[ranges(skeletons.first[held], skeletons.blocks[held])]
+        self._register(indices[~is_held], sizes[~is_held], points[~block_is_held])
+        self._disagrees |= not np.array_equal(built, points[block_is_held], equal_nan=True)
 
     def _pass(self, at_skeletons: np.ndarray, at_cells: np.ndarray, *, upward: bool) -> None:
         def run(part: _Transfers, buffer: np.ndarray) -> None:
@@ -194,17 +192,21 @@ class Basis:
             in_threads(tier, run, lambda: aligned_empty((MOST_CANDIDATES,)))
 
     def charges(self, at_points: np.ndarray) -> np.ndarray:
-        """From shape (channels, own cells, points of the rule) to all skeletons. Collective."""
+        """From shape (channels, own cells, points of the rule) to the skeletons of own pairs."""
         at_cells = np.zeros((len(at_points), self._point_room))
-        at_cells[:, self._point_places] = at_points.reshape(len(at_points), -1)
+        at_cells[:, self._point_places] = at_points.reshape(len(at_points), len(self._point_places))
         at_skeletons = np.zeros((len(at_points), self.point_count))
         self._pass(at_skeletons, at_cells, upward=True)
-        return sum_over_ranks(self._comm, at_skeletons)
+        if self._exchange is not None:
+            self._exchange.complete_charges(at_skeletons)
+        return at_skeletons
 
     def potentials(self, at_skeletons: np.ndarray) -> np.ndarray:
-        """The reverse of `charges`, from each rank's part of the potentials. Collective."""
+        """The reverse of `charges`, from the potentials of own pairs, which it overwrites."""
         at_cells = np.zeros((len(at_skeletons), self._point_room))
-        self._pass(sum_over_ranks(self._comm, at_skeletons), at_cells, upward=False)
+        if self._exchange is not None:
+            self._exchange.complete_potentials(at_skeletons)
+        self._pass(at_skeletons, at_cells, upward=False)
         return at_cells[:, self._point_places].reshape(
             len(at_cells), len(self.cells), len(self.rule_weights)
         )

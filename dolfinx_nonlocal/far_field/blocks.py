@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.far_field.basis import Basis, ranges
+from dolfinx_nonlocal.far_field.basis import Basis
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.kernels.records import U
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.simd.lanes import LANES
-from dolfinx_nonlocal.tree.plan import Plan
+from dolfinx_nonlocal.tree.plan import Plan, ranges
 
 _BLOCK_ENTRIES = 2**16
 

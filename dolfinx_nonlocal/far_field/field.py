@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from mpi4py import MPI
-from scipy import sparse
 
-from dolfinx_nonlocal.far_field.basis import Basis, ranges
+from dolfinx_nonlocal.far_field.basis import Basis
 from dolfinx_nonlocal.far_field.blocks import far_rows
 from dolfinx_nonlocal.kernels.far.sums import FAR_WORK, far_sums
 from dolfinx_nonlocal.kernels.near.output import SparseRows
@@ -20,10 +19,9 @@ from dolfinx_nonlocal.kernels.records import ENERGY, FLUX, STIFFNESS
 from dolfinx_nonlocal.kernels.sums import Sums, lower_products, summed_by_row
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.simd.compiler import Record, new_record
-from dolfinx_nonlocal.space.space import Space
-from dolfinx_nonlocal.support.parallel import raising_together
+from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank, raising_together
 from dolfinx_nonlocal.support.threads import in_threads
-from dolfinx_nonlocal.tree.plan import Plan, equal_parts, runs
+from dolfinx_nonlocal.tree.plan import Plan, runs
 
 _TASK_POINTS = 4e6
 # Each channel is a kernel and the power of u in its charges.
@@ -39,33 +37,33 @@ class FarField:
     method cannot get below. So `add_to` also serves nearby functions, by Taylor's formula.
 
     Args:
-        values: The function, at the nodes.
+        comm: All ranks that work on it, also if each has a whole plan.
+        values: The function's local values.
         states: The same, as STATE records.
-        whole: Whether each rank builds all skeletons, as `rows` needs, or only its share.
     """
 
     def __init__(
-        self, space: Space, plan: Plan, settings: Record, integrand: Integrand, values: np.ndarray,
-        states: np.ndarray, secant_share: float, *, whole: bool,
+        self, comm: MPI.Comm, plan: Plan, settings: Record, integrand: Integrand,
+        values: np.ndarray, states: np.ndarray, secant_share: float,
     ) -> None:  # fmt: skip
-        comm = self._comm = space.comm
-        self._plan, self._settings, self._vertices = plan, settings, space.unknowns.vertices
-        self._unknowns, self.values, self.secant_share = len(self._vertices), values, secant_share
+        self._comm, self.plan, self._settings, forest = comm, plan, settings, plan.forest
+        self._row_count, self.values, self.secant_share = forest.row_count, values, secant_share
         self._integrand = integrand  # keeps the addresses in the settings alive
-        # Either way each rank sums over its own pairs, and all that follows is linear in the sums.
-        self.basis = basis = Basis(MPI.COMM_SELF if whole else comm, plan, states)
+        # Each rank sums over its own pairs. With a whole plan it has all skeletons, and leaves its
+        # part of the sums at all cells; all that follows is linear in them.
+        self.basis = basis = Basis(plan, states)
         self._costs = basis.sizes[plan.far].prod(axis=1)
-        self._own_pairs = np.flatnonzero(equal_parts(self._costs, comm.size) == comm.rank)
-        self._couplings = self._own_pairs[plan.forest.is_tested[plan.far[self._own_pairs, 1]]]
+        self._own_pairs = plan.own_items(comm, self._costs)
+        self._couplings = self._own_pairs[forest.is_tested[plan.far[self._own_pairs, 1]]]
         self._strengths = np.zeros(len(plan.far))
 
-        elements, size = plan.forest.elements, plan.accuracy.dim + 1
-        self._rows = elements["rows"][basis.cells, :size]
-        self._weights = np.outer(elements["measure"][basis.cells], basis.rule_weights)
+        size = plan.accuracy.dim + 1
+        self._rows = forest.elements["rows"][basis.cells, :size]
+        self._weights = np.outer(forest.elements["measure"][basis.cells], basis.rule_weights)
+        self._heights = states["u"][basis.cells, :size]
         # Powers of u are taken about one of its values, so that a large constant costs no digits.
-        baseline = states["u"][0, 0]
-        u = (states["u"][basis.cells, :size] - baseline) @ basis.shapes
-        self._integrate(u, basis.exact_heights - baseline)
+        (baseline,) = -largest_over_ranks(comm, -self._heights[basis.cells < forest.omega_count])
+        self._integrate((self._heights - baseline) @ basis.shapes, basis.exact_heights - baseline)
 
     def _potentials(
         self,
@@ -74,7 +72,7 @@ class FarField:
         charges: np.ndarray,
         keep: Callable[[np.ndarray, np.ndarray], None] | None = None,
     ) -> np.ndarray:
-        plan, basis, settings = self._plan, self.basis, self._settings.copy()
+        plan, basis, settings = self.plan, self.basis, self._settings.copy()
         # Rough powers would not match those of `rows`, and constants would leave the null space.
         settings.wants_matrix, settings.rough_powers = True, False
         settings.wants_residual = (channels[:, 0] != STIFFNESS).any()
@@ -112,7 +110,7 @@ class FarField:
         potentials = self._potentials(
             self._own_pairs, channels, charges, self._strengths.__setitem__
         )
-        self._energy, self._residual = 0.0, np.zeros(self._unknowns)
+        self._energy, self._residual = 0.0, np.zeros(self._row_count)
         if self._settings.wants_residual:
             self._energy = (1 if linear else 2) * float(
                 charges[2] @ potentials[1] - charges[1] @ potentials[0]
@@ -122,13 +120,14 @@ class FarField:
         if self._settings.wants_residual:
             self._residual = self._tested(u * at_points[1] - at_points[0])
 
-    def add_to(self, sums: Sums, values: np.ndarray) -> None:
-        """Add this rank's part. These values may differ from its own a little, at the unknowns."""
-        change, product = (values - self.values)[self._vertices], np.zeros(self._unknowns)
-        if change.any():
-            product = self._tested(self._stiffness * self._at_points(change)) - self.coupling(
-                change
-            )
+    def add_to(self, sums: Sums, states: np.ndarray) -> None:
+        """Add this rank's part. These states may differ from its own a little, at the unknowns."""
+        change, product = np.zeros((2, self._row_count + 1))  # the last is for the row −1
+        change[self._rows] = states["u"][self.basis.cells, : len(self.basis.shapes)] - self._heights
+        change, product = change[:-1], product[:-1]
+        if on_any_rank(self._comm, change.any()):
+            product = self._tested(self._stiffness * self._at_points(change))
+            product -= self.coupling(change)
         sums.energy += self._energy + float(change @ (self._residual + product / 2))
         sums.residual += self._residual + product
         sums.unresolved += self.basis.unresolved
@@ -142,10 +141,10 @@ class FarField:
     def _tested(self, at_points: np.ndarray) -> np.ndarray:
         """Twice the integral against each basis function, over this rank's cells."""
         on_cells = (2 * self._weights * at_points) @ self.basis.shapes.T
-        return summed_by_row(self._rows, on_cells, self._unknowns)
+        return summed_by_row(self._rows, on_cells, self._row_count)
 
     def coupling(self, x: np.ndarray) -> np.ndarray:
-        """This rank's part of Cx, where the matrix is the terms within cells minus C."""
+        """This rank's part of Cx, at the forest's rows. The matrix is the terms in cells less C."""
         at_points = self._weights * self._at_points(x)
         charges = self.basis.charges(at_points[None])
         return self._tested(
@@ -153,33 +152,9 @@ class FarField:
         )
 
     def rows(self, own: slice) -> Iterator[SparseRows]:
-        """−C as terms of the half matrix H, in the rows `own`. It must have been built `whole`."""
-        return far_rows(self._plan, self.basis, self._integrand, self.secant_share, own)
+        """−C as terms of the half matrix H, in the rows `own`. The plan must be whole."""
+        return far_rows(self.plan, self.basis, self._integrand, self.secant_share, own)
 
-    def monopoles(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
-        """C ≈ MᵀGᵀ(S + Sᵀ)GM, with the kernel averaged over each pair of clusters.
-
-        M integrates over the clusters of tier 0, G averages those over larger clusters, and S has
-        this rank's pairs.
-        """
-        forest, size = self._plan.forest, self._plan.accuracy.dim + 1
-        clusters, cells = forest.clusters, forest.elements[: forest.tested_count]
-        used = np.flatnonzero(forest.is_tested & (clusters["tier"] >= 0))
-        bases = np.sort(clusters["start"][used][clusters["tier"][used] == 0])
-        base_of_cell = np.repeat(np.arange(len(bases)), np.diff(np.r_[bases, len(cells)]))
-        cell, corner = np.nonzero(cells["rows"] >= 0)
-        places = base_of_cell[cell], cells["rows"][cell, corner]
-        integrals = sparse.csr_array(
-            (cells["measure"][cell] / size, places), (len(bases), self._unknowns)
-        )
-
-        first, last = (np.searchsorted(bases, clusters[end][used]) for end in ("start", "stop"))
-        places = np.repeat(used, last - first), ranges(first, last - first)
-        members = sparse.csr_array((np.ones(len(places[0])), places), (len(clusters), len(bases)))
-        volumes = members @ np.bincount(base_of_cell, cells["measure"])
-        members.data /= np.repeat(volumes, np.diff(members.indptr))
-        pairs = tuple(self._plan.far[self._couplings].T)
-        strengths = sparse.csr_array(
-            (2 * self._strengths[self._couplings], pairs), (len(clusters),) * 2
-        )
-        return integrals, members, strengths
+    def strengths(self) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's far pairs with unknowns on both sides, and for each the sum of its C."""
+        return self.plan.far[self._couplings], 2 * self._strengths[self._couplings]

@@ -15,7 +15,8 @@ from dolfinx_nonlocal.integral.survey import Cells, Survey
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 from dolfinx_nonlocal.support.memory import require_memory
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, raising_together, sum_over_ranks
-from dolfinx_nonlocal.tree.plan import Plan, equal_parts
+from dolfinx_nonlocal.tree.ownership import equal_parts
+from dolfinx_nonlocal.tree.plan import Plan
 
 
 def assemble_part(

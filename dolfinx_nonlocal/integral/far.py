@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_nonlocal.calibration import integral as fitted
-from dolfinx_nonlocal.far_field.basis import ranges
 from dolfinx_nonlocal.integral.kernel import Kernel
 from dolfinx_nonlocal.integral.skeletons import Basis, Skeleton, by_first
 from dolfinx_nonlocal.integral.survey import Survey
 from dolfinx_nonlocal.simd.compiler import Record
 from dolfinx_nonlocal.tree.accuracy import Accuracy
+from dolfinx_nonlocal.tree.plan import ranges
 
 
 class TrialAccuracy(Accuracy):

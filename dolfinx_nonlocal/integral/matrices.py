@@ -109,12 +109,16 @@ class HierarchicalIntegralMatrix(StoredMatrix):
 
     def fill(self, part: Part) -> None:
         """Collective."""
-        shell, unknowns = self._shell, self.unknowns
-        shell.term, shell.product = None, part.product
+        shell, unknowns, layout = self._shell, self.unknowns, self._shell.layout
+
+        def product(x: np.ndarray, transposed: bool = False) -> np.ndarray:
+            return layout.own_sum(part.product(layout.whole(x), transposed))
+
+        shell.term, shell.product = None, product
         if not part.is_symmetric:
-            shell.transposed_product = lambda x: part.product(x, transposed=True)
+            shell.transposed_product = lambda x: product(x, transposed=True)
         # Clusters that share a vertex are never far.
-        shell.diagonal = shell.own_sum(part.near.diagonal() * (1 + part.is_symmetric))
+        shell.diagonal = layout.own_sum(part.near.diagonal() * (1 + part.is_symmetric))
         shape = unknowns.count, len(unknowns.dofs)
         shell.expand = lambda: part.expand(unknowns, np.empty(shape)).T
         self.finish()

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_nonlocal.calibration import integral as fitted
-from dolfinx_nonlocal.far_field.basis import ranges
 from dolfinx_nonlocal.integral.faces import RADIAL, FacePairs, Integrals, integrate
 from dolfinx_nonlocal.integral.kernel import Kernel
 from dolfinx_nonlocal.integral.ladders import allowance
 from dolfinx_nonlocal.integral.survey import Cells, Survey
-from dolfinx_nonlocal.tree.plan import runs
+from dolfinx_nonlocal.tree.plan import ranges, runs
 
 
 class NearField:

@@ -52,13 +52,14 @@ def _is_far(a: Record, b: Record, b_is_exact: bool, gap: float, criteria: Record
 
 @kernel
 def find_interactions(
-    clusters: np.ndarray, is_exact: np.ndarray, roots: int, criteria: Record, stack: np.ndarray,
-    near: np.ndarray, far: np.ndarray,
+    clusters: np.ndarray, is_exact: np.ndarray, is_wanted: np.ndarray, roots: int, criteria: Record,
+    stack: np.ndarray, near: np.ndarray, far: np.ndarray,
 ) -> tuple[int, int]:  # fmt: skip
     """List the unordered pairs between the tree of Ω, at root 0, and the trees at all roots.
 
-    A cluster that `is_exact` acts through its own points, so its size does not matter. Returns the
-    numbers of near and far pairs, of which only those that fit are written.
+    A cluster that `is_exact` acts through its own points, so its size does not matter. A pair is
+    left out unless one of its clusters `is_wanted`, which must then hold for its ancestors too.
+    Returns the numbers of near and far pairs, of which only those that fit are written.
     """
     near_count = far_count = 0
     for root in range(roots):
@@ -69,7 +70,7 @@ def find_interactions(
         i, j = stack[top, 0], stack[top, 1]
         a, b = clusters[i], clusters[j]
         gap = box_gap(a, b)
-        if gap >= criteria.horizon or b.start == b.stop:
+        if gap >= criteria.horizon or b.start == b.stop or not (is_wanted[i] or is_wanted[j]):
             continue
         if i != j and a.tier >= 0 and b.tier >= 0 and _is_far(a, b, is_exact[j], gap, criteria):
             if far_count < len(far):

@@ -7,6 +7,8 @@ import numpy as np
 from dolfinx_nonlocal.simd.compiler import Record, inlined, kernel, layout, routine
 from dolfinx_nonlocal.simd.lanes import LANES
 
+MEASURED_BY_ELEMENTS = 16 * LANES  # a larger cluster is measured by its children alone
+
 CLUSTER = layout(
     start=np.int32,  # its elements are those from `start` up to `stop`
     stop=np.int32,
@@ -45,10 +47,13 @@ def _partition(
 
 
 @kernel
-def grow_tree(points: np.ndarray, order: np.ndarray, clusters: np.ndarray, count: int) -> int:
+def grow_tree(
+    points: np.ndarray, order: np.ndarray, clusters: np.ndarray, count: int, first: int, last: int
+) -> int:
     """Split the first `count` clusters down to full leaves, and return the number of clusters.
 
-    `points` and `order` are permuted alike. Children come after their parents.
+    `points` and `order` are permuted alike, as far as it takes to settle the places from `first` up
+    to `last`. The shape of the trees depends on their sizes alone. Children follow their parents.
     """
     index = 0
     while index < count:
@@ -58,16 +63,17 @@ def grow_tree(points: np.ndarray, order: np.ndarray, clusters: np.ndarray, count
         leaves = (cluster.stop - cluster.start + LANES - 1) // LANES
         if leaves <= 1:
             continue
-        widest, axis = -1.0, 0
-        for column in range(4):
-            low, high = math.inf, -math.inf
-            for i in range(cluster.start, cluster.stop):
-                low, high = min(low, points[i, column]), max(high, points[i, column])
-            if high - low > widest:
-                widest, axis = high - low, column
         # An even number of leaves on the left, so that pairs of leaves stay together.
         middle = cluster.start + LANES * (1 if leaves == 2 else (leaves + 2) // 4 * 2)
-        _partition(points, order, cluster.start, cluster.stop - 1, middle, axis)
+        if first < cluster.stop and cluster.start < last:
+            widest, axis = -1.0, 0
+            for column in range(4):
+                low, high = math.inf, -math.inf
+                for i in range(cluster.start, cluster.stop):
+                    low, high = min(low, points[i, column]), max(high, points[i, column])
+                if high - low > widest:
+                    widest, axis = high - low, column
+            _partition(points, order, cluster.start, cluster.stop - 1, middle, axis)
         left, right, cluster.left = clusters[count], clusters[count + 1], count
         left.start, left.stop, right.start, right.stop = cluster.start, middle, middle, cluster.stop
         left.role = right.role = cluster.role
@@ -106,10 +112,13 @@ def centre_distance(a: Record, b: Record) -> float:
 
 
 @kernel
-def measure_clusters(clusters: np.ndarray, elements: np.ndarray, on_graph: bool) -> None:
-    """Set the boxes and radii."""
-    for index in range(len(clusters) - 1, -1, -1):
-        cluster = clusters[index]
+def measure_clusters(
+    indices: np.ndarray, clusters: np.ndarray, elements: np.ndarray, first: int, on_graph: bool
+) -> None:
+    """Set the boxes and radii, children first. `elements` begin at the place `first`."""
+    for n in range(len(indices) - 1, -1, -1):
+        cluster = clusters[indices[n]]
+        start, stop = cluster.start - first, cluster.stop - first
         cluster.radius = cluster.element_radius = 0.0
         if cluster.left >= 0:
             left, right = clusters[cluster.left], clusters[cluster.left + 1]
@@ -120,7 +129,7 @@ def measure_clusters(clusters: np.ndarray, elements: np.ndarray, on_graph: bool)
         else:
             for column in range(4):
                 cluster.lower[column], cluster.upper[column] = math.inf, -math.inf
-            for i in range(cluster.start, cluster.stop):
+            for i in range(start, stop):
                 element = elements[i]
                 lifted = math.sqrt(
                     element.radius**2 + on_graph * ((element.high - element.low) / 2) ** 2
@@ -131,11 +140,11 @@ def measure_clusters(clusters: np.ndarray, elements: np.ndarray, on_graph: bool)
                         value = element.corners[k, column] if column < 3 else element.planned[k]
                         cluster.lower[column] = min(cluster.lower[column], value)
                         cluster.upper[column] = max(cluster.upper[column], value)
-        if cluster.stop - cluster.start > 16 * LANES:
+        if stop - start > MEASURED_BY_ELEMENTS:
             for axis in range(3):
                 cluster.radius += half_width(cluster, axis) ** 2
         else:
-            for i in range(cluster.start, cluster.stop):
+            for i in range(start, stop):
                 for k in range(elements[i].size):
                     distance2 = 0.0
                     for axis in range(3):

@@ -121,20 +121,14 @@ def _replace(mat: PETSc.Mat, value: Combination) -> None:
     mat.assemble()
 
 
-def _multiply(value: Combination, product: Product, x: PETSc.Vec) -> np.ndarray:
-    return value.layout.own_sum(product(value.layout.whole(x.array_r)))
-
-
 @operations.define("MatMult")
 def _mult(mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    value = value_of(mat)
-    y.array[:] = _multiply(value, value.product, x)
+    y.array[:] = value_of(mat).product(x.array_r)
 
 
 @operations.define("MatMultTranspose")
 def _mult_transpose(mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    value = value_of(mat)
-    y.array[:] = _multiply(value, value.transposed_product, x)
+    y.array[:] = value_of(mat).transposed_product(x.array_r)
 
 
 @operations.define("MatGetDiagonal")
@@ -173,7 +167,7 @@ def _diagonal_set(mat: PETSc.Mat, diagonal: PETSc.Vec, mode: int) -> None:
 @operations.define("MatDiagonalScale")
 def _diagonal_scale(mat: PETSc.Mat, *sides: PETSc.Vec | None) -> None:
     layout = value_of(mat).layout
-    left, right = (np.ones(layout.size) if v is None else layout.whole(v.array_r) for v in sides)
+    left, right = (np.ones(layout.own_count) if v is None else v.array_r.copy() for v in sides)
     _replace(mat, value_of(mat).scaled_sides(left, right))
 
 
@@ -212,14 +206,15 @@ def _zero_rows(
 ) -> None:  # fmt: skip
     """Any rank may name any row. If given, b changes so that the solution equals x in these."""
     value = value_of(mat)
-    layout, kept = value.layout, np.ones(value.layout.size)
-    kept[concatenate_ranks(layout.comm, array(rows, count, PETSc.IntType))] = 0
-    is_zeroed = kept[layout.own] == 0
+    layout = value.layout
+    named = concatenate_ranks(layout.comm, array(rows, count, PETSc.IntType))
+    is_zeroed = np.isin(np.arange(layout.own.start, layout.own.stop), named)
+    kept = 1.0 - is_zeroed
     if x is not None and b is not None:
         if columns_too:
-            b.array[:] -= layout.own_sum(value.product((1 - kept) * layout.whole(x.array_r)))
+            b.array[:] -= value.product(is_zeroed * x.array_r)
         b.array[is_zeroed] = diagonal * x.array_r[is_zeroed]
-    value = value.scaled_sides(kept, kept if columns_too else np.ones(layout.size))
+    value = value.scaled_sides(kept, kept if columns_too else np.ones(len(kept)))
     _replace(mat, value.plus_rows(layout.diagonal_rows(diagonal * is_zeroed)))
 
 
@@ -231,7 +226,7 @@ def _products_agree(value: Combination, first: Product, second: Product, tol: fl
     """Whether two matrices' entries differ by at most about `tol`, judged by a random vector."""
     layout = value.layout
     x = np.random.default_rng(0).standard_normal(layout.size)
-    a, b = (layout.whole(layout.own_sum(product(x))) for product in (first, second))
+    a, b = (layout.whole(product(x[layout.own])) for product in (first, second))
     return bool(np.abs(a - b).max(initial=0) <= tol + _ROUNDING * np.abs(a).max(initial=0))
 
 

@@ -62,8 +62,9 @@ def _compresses(traits: Traits) -> bool:
 
 def _gains_by_skeletons(traits: Traits, space: Space) -> bool:
     """A coefficient that varies fast allows only clusters that are too small to save any work."""
-    geometry = space.domain.geometry
-    cell_size = np.median(geometry.volumes) ** (1 / space.dim)
+    if math.isinf(traits.largest_cluster):
+        return _compresses(traits)
+    cell_size = np.median(space.domain.geometry.volumes) ** (1 / space.dim)
     return _compresses(traits) and traits.largest_cluster >= SMALLEST_USEFUL_CLUSTER * cell_size
 
 

@@ -1,19 +1,22 @@
 """The value of a shell: compressed matrices, scaled and added to a sparse one.
 
-Values never change, so a copy of a shell shares its value, and algebra makes a new one. A *whole*
-array has an entry for every row, and is the same on all ranks. A *part* is as long, and the ranks'
-parts add up to the vector that is meant.
+Values never change, so a copy of a shell shares its value, and algebra makes a new one. Arrays have
+an entry for each of this rank's own rows, unless they are called *whole*.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-type Product = Callable[[np.ndarray], np.ndarray]  # from a whole array to a part
+from dolfinx_nonlocal.domain.halo import Halo, compacted
+from dolfinx_nonlocal.support.parallel import on_any_rank
+
+type Product = Callable[[np.ndarray], np.ndarray]  # collective
 
 
 class Layout:
@@ -37,7 +40,7 @@ class Layout:
         return whole
 
     def own_sum(self, part: np.ndarray) -> np.ndarray:
-        """This rank's rows of the sum of all ranks' parts."""
+        """This rank's rows of the sum of all ranks' whole arrays."""
         own = np.empty(self.own_count)
         counts = np.diff(self.starts).tolist()
         self.comm.Reduce_scatter(np.ascontiguousarray(part, float), own, counts)
@@ -76,22 +79,24 @@ class Compressed:
             return self.expand()
         columns = np.empty((layout.size, layout.own_count))
         for k in range(layout.size):
-            columns[k] = layout.own_sum(self.product(np.eye(1, layout.size, k)[0]))
+            columns[k] = self.product(np.eye(1, layout.own_count, k - layout.own.start)[0])
         return columns.T
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """factor · diag(left) · matrix · diag(right), with whole arrays, or 1, on both sides."""
+    """factor · diag(left) · matrix · diag(right), with arrays, or 1, on both sides."""
 
     matrix: Compressed
     factor: float = 1.0
     left: np.ndarray | float = 1.0
     right: np.ndarray | float = 1.0
 
-    def is_multiple_of(self, other: "Term") -> bool:
+    def is_multiple_of(self, other: "Term", comm: MPI.Comm) -> bool:
+        """Collective."""
         sides = (self.left, other.left), (self.right, other.right)
-        return self.matrix is other.matrix and all(np.array_equal(*side) for side in sides)
+        differs = not all(np.array_equal(*side) for side in sides)
+        return self.matrix is other.matrix and not on_any_rank(comm, differs)
 
     def transposed(self) -> "Term":
         return Term(self.matrix.transposed(), self.factor, self.right, self.left)
@@ -113,33 +118,45 @@ class Combination:
     def zero(layout: Layout) -> "Combination":
         return Combination(layout, (), sparse.csr_array((layout.own_count, layout.size)))
 
+    @cached_property
+    def _sparse_part(self) -> tuple[Halo, sparse.csr_array] | None:
+        """Copies of the columns that `sparse_rows` uses, and the rows over those. Collective."""
+        layout, rows = self.layout, self.sparse_rows
+        if not on_any_rank(layout.comm, rows.nnz):
+            return None
+        numbers, columns = compacted(rows.indices)
+        compact = sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], len(numbers)))
+        return Halo(layout.comm, layout.starts, numbers), compact
+
     def product(self, x: np.ndarray) -> np.ndarray:
-        """This rank's part of the product with a whole array. Collective."""
-        part = _product_of_terms(self.terms, x)
-        part[self.layout.own] += self.sparse_rows @ x
-        return part
+        """Collective."""
+        result = _product_of_terms(self.terms, x)
+        if self._sparse_part is not None:
+            halo, rows = self._sparse_part
+            result += rows @ halo.read(x)
+        return result
 
     def transposed_product(self, x: np.ndarray) -> np.ndarray:
-        """The same for the transpose."""
-        part = _product_of_terms(tuple(term.transposed() for term in self.terms), x)
-        return part + x[self.layout.own] @ self.sparse_rows
+        """Collective."""
+        result = _product_of_terms(tuple(term.transposed() for term in self.terms), x)
+        if self._sparse_part is not None:
+            halo, rows = self._sparse_part
+            result += halo.collect(x @ rows)
+        return result
 
     def diagonal(self) -> np.ndarray:
-        """In this rank's rows."""
-        own, size = self.layout.own, self.layout.size
-        diagonal = self.sparse_rows[:, own].diagonal()
+        diagonal = self.sparse_rows[:, self.layout.own].diagonal()
         for term in self.terms:
-            scaling = np.broadcast_to(term.factor * term.left * term.right, size)
-            diagonal = diagonal + scaling[own] * term.matrix.diagonal
+            diagonal = diagonal + term.factor * term.left * term.right * term.matrix.diagonal
         return diagonal
 
     def dense_rows(self) -> np.ndarray:
         """This rank's rows, with all their entries. Collective."""
         layout, total = self.layout, self.sparse_rows.toarray()
         for term in self.terms:
-            rows = term.matrix.dense_rows(layout)
-            rows *= np.broadcast_to(term.factor * term.left, layout.size)[layout.own, None]
-            rows *= term.right
+            rows, ones = term.matrix.dense_rows(layout), np.ones(layout.own_count)
+            rows *= (term.factor * term.left * ones)[:, None]
+            rows *= layout.whole(term.right * ones)
             total += rows
         return total
 
@@ -148,9 +165,9 @@ class Combination:
         return Combination(self.layout, terms if factor else (), factor * self.sparse_rows)
 
     def scaled_sides(self, left: np.ndarray, right: np.ndarray) -> "Combination":
-        """diag(left) · self · diag(right), for whole arrays."""
+        """diag(left) · self · diag(right). Collective."""
         terms = tuple(replace(t, left=left * t.left, right=t.right * right) for t in self.terms)
-        rows = self.sparse_rows.multiply(left[self.layout.own, None]).multiply(right[None])
+        rows = self.sparse_rows.multiply(left[:, None]).multiply(self.layout.whole(right)[None])
         return Combination(self.layout, terms, sparse.csr_array(rows))
 
     def plus_rows(self, rows: sparse.csr_array) -> "Combination":
@@ -161,7 +178,7 @@ class Combination:
         terms = list(self.terms)
         for term in other.terms:
             for k, known in enumerate(terms):
-                if known.is_multiple_of(term):
+                if known.is_multiple_of(term, self.layout.comm):
                     terms[k] = replace(known, factor=known.factor + term.factor)
                     break
             else:
@@ -178,12 +195,12 @@ class Combination:
 
     def restricted(self, kept: np.ndarray) -> "Combination":
         """The rows `kept`, counted from this rank's first, and the same columns. Collective."""
-        comm, size = self.layout.comm, self.layout.size
+        comm, count = self.layout.comm, self.layout.own_count
         layout = Layout(comm, np.cumsum([0, *comm.allgather(len(kept))]))
         all_kept = layout.whole(kept + self.layout.own.start)
 
         def on_kept(product: Product) -> Product:
-            return lambda x: product(np.bincount(all_kept, x, size).astype(float))[all_kept]
+            return lambda x: product(np.bincount(kept, x, count).astype(float))[kept]
 
         matrix = Compressed(
             on_kept(self.product),
@@ -195,7 +212,7 @@ class Combination:
 
 
 def _product_of_terms(terms: tuple[Term, ...], x: np.ndarray) -> np.ndarray:
-    part = np.zeros(len(x))
+    result = np.zeros(len(x))
     for term in terms:
-        part += term.factor * term.left * term.matrix.product(term.right * x)
-    return part
+        result += term.factor * term.left * term.matrix.product(term.right * x)
+    return result

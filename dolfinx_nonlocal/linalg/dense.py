@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.calibration.linalg import MESSAGE_ENTRIES, THREADED_FROM
+from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.kernels.matrices import add_rows, add_transpose, symmetrise
@@ -22,7 +23,8 @@ from dolfinx_nonlocal.linalg.storage import (
 )
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.threads import in_threads, thread_count
-from dolfinx_nonlocal.tree.plan import Plan, equal_parts
+from dolfinx_nonlocal.tree.ownership import equal_parts
+from dolfinx_nonlocal.tree.plan import Plan
 
 MOST_ENTRIES = np.iinfo(PETSc.IntType).max  # PETSc indexes a rank's block with its own integers
 
@@ -95,7 +97,7 @@ class DenseMatrix(DenseLevel, StoredMatrix):
         if ranks == 1:
             return super().rounds(plan)
         starts = plan.forest.clusters["start"][plan.leaves]
-        rows = plan.forest.elements["rows"][: plan.forest.bounds[1]].max(axis=1)
+        rows = plan.forest.elements["rows"][: plan.forest.omega_count].max(axis=1)
         owner = np.maximum(self._owners(np.maximum.reduceat(rows, starts)), 0)
         order = np.argsort(owner, kind="stable")
         worker = np.empty_like(owner)
@@ -108,7 +110,8 @@ class DenseMatrix(DenseLevel, StoredMatrix):
         mine = np.flatnonzero(worker == self.comm.rank)
         return [mine[k::count] for k in range(count)]
 
-    def begin(self) -> None:
+    def begin(self, rows: Halo) -> None:
+        assert len(rows.numbers) == self.unknowns.count, "Dense storage takes a whole plan."
         if not self._is_blank:
             self.columns.fill(0)
         self._is_blank, self._overwritten = False, None

@@ -16,27 +16,38 @@ from dolfinx_nonlocal.calibration.linalg import (
     LEAST_ROW_SUM,
     SMOOTHING_STEPS,
 )
+from dolfinx_nonlocal.domain.halo import Halo, compacted
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 
+def _neighbours(space: Space) -> sparse.csr_array:
+    """This rank's rows, with an entry for each edge to another unknown."""
+    unknowns, cells, own = space.unknowns, space.domain.geometry.cells, space.unknowns.own
+    is_own = (own.start <= unknowns.row_of_vertex) & (unknowns.row_of_vertex < own.stop)
+    rows = unknowns.row_of_vertex[cells[np.any([is_own[k] for k in cells.T], axis=0)]]
+    i, j = (rows[:, ends].ravel() for ends in np.nonzero(1 - np.eye(space.dim + 1)))
+    kept = (own.start <= i) & (i < own.stop) & (j >= 0)
+    shape = len(unknowns.dofs), unknowns.count
+    return sparse.csr_array((np.ones(kept.sum()), (i[kept] - own.start, j[kept])), shape)
+
+
 def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
     """A sparse stand-in for the matrix, with about its diagonal and with its row sums."""
-    ones, sums = space.unknowns.vector(1.0), space.unknowns.vector()
-    matrix.mult(ones, sums)
-    diagonal = np.abs(concatenate_ranks(space.comm, matrix.getDiagonal().array_r))
-    sums = np.clip(concatenate_ranks(space.comm, sums.array_r), LEAST_ROW_SUM * diagonal, diagonal)
-    rows = space.unknowns.row_of_vertex[space.domain.geometry.edges]
-    i, j = rows[(rows >= 0).all(axis=1)].T
+    unknowns = space.unknowns
+    diagonal, sums = np.abs(matrix.getDiagonal().array_r), (matrix * unknowns.vector(1.0)).array_r
+    sums = np.clip(sums, LEAST_ROW_SUM * diagonal, diagonal)
+    weights, own = _neighbours(space), np.arange(len(diagonal) + 1)
     # Each vertex shares its diagonal among its edges, and an edge takes the smaller of its two
     # shares. So no edge ties a soft row to a stiff one more strongly than the soft row allows.
-    share = diagonal / np.maximum(np.bincount(np.r_[i, j], minlength=len(diagonal)), 1)
-    upper = sparse.coo_array((np.minimum(share[i], share[j]), (i, j)), (len(diagonal),) * 2)
-    weights = (upper + upper.T).tocsr()
-    laplacian = sparse.diags_array(weights.sum(axis=1) + sums, format="csr") - weights
-    return petsc_matrix(space.comm, laplacian[space.unknowns.own], len(space.unknowns.dofs))
+    share = diagonal / np.maximum(degrees := np.diff(weights.indptr), 1)
+    others, places = compacted(weights.indices)
+    at_other_ends = Halo(space.comm, unknowns.starts, others).read(share)[places]
+    weights.data = np.minimum(np.repeat(share, degrees), at_other_ends)
+    entries = weights.sum(axis=1) + sums, own[:-1] + unknowns.own.start, own
+    return petsc_matrix(space.comm, sparse.csr_array(entries, weights.shape) - weights, len(sums))
 
 
 def prolongations_of(laplacian: PETSc.Mat, prefix: str | None = None) -> list[PETSc.Mat]:

@@ -15,17 +15,17 @@ from dolfinx_nonlocal.support.garbage import Context
 
 
 class Shell:
-    """Defines a matrix as a sum of parts, one from each rank, and of a sparse `term`.
+    """Defines a matrix as the sum of a compressed one and of a sparse `term`.
 
     Assigning an attribute changes the matrix, but not the copies that were made of it. So the
     functions must go on returning the same results, also after a new assembly.
 
     Attributes:
-        product: This rank's part, applied to the whole of a vector.
-        transposed_product: The same for the transpose, or `None` if the parts' sum is symmetric.
-        diagonal: The own rows of the parts' summed diagonal.
-        expand: If not `None`, returns the own rows of the parts' sum as a new dense array, faster
-            than one product for each column would.
+        product: The compressed matrix's, from and in the own rows. Collective.
+        transposed_product: The same for its transpose, or `None` if it is symmetric.
+        diagonal: Its diagonal in the own rows.
+        expand: If not `None`, returns its own rows as a new dense array, faster than one product
+            for each column would.
         term: Read when it is assigned.
     """
 
@@ -36,10 +36,10 @@ class Shell:
     term: PETSc.Mat | None
 
     def __init__(self, comm: MPI.Comm, row_starts: np.ndarray) -> None:
-        self.comm, self._layout = comm, Layout(comm, np.asarray(row_starts))
-        self._content = Content(Combination.zero(self._layout))
+        self.comm, self.layout = comm, Layout(comm, np.asarray(row_starts))
+        self._content = Content(Combination.zero(self.layout))
         vars(self).update(product=np.zeros_like, transposed_product=None, expand=None, term=None)
-        self.diagonal = np.zeros(self._layout.own_count)
+        self.diagonal = np.zeros(self.layout.own_count)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -48,16 +48,12 @@ class Shell:
             self._parts = Term(parts)
         elif name != "term":
             return
-        rows = Combination.zero(self._layout).sparse_rows
+        rows = Combination.zero(self.layout).sparse_rows
         rows = rows if self.term is None else rows_of(self.term)
-        self._content.assign(Combination(self._layout, (self._parts,), rows))
+        self._content.assign(Combination(self.layout, (self._parts,), rows))
 
     def create_matrix(self) -> PETSc.Mat:
         return new_shell(self._content)
-
-    def own_sum(self, part: np.ndarray) -> np.ndarray:
-        """This rank's rows of the sum of all ranks' arrays."""
-        return self._layout.own_sum(part)
 
 
 class _Sum(Context):

@@ -7,14 +7,16 @@ H + Hᵀ. It arrives in *chunks* of sparse rows, in which a row or an entry may 
 from abc import ABC, abstractmethod
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
-from dolfinx_nonlocal.tree.plan import Plan, equal_parts
+from dolfinx_nonlocal.tree.plan import Plan
 
 
 class Level(ABC):
@@ -39,10 +41,13 @@ class Storage:
 
     def rounds(self, plan: Plan) -> list[np.ndarray]:
         """This rank's places in `plan.leaves`, in as many rounds as on every other rank."""
-        return [np.flatnonzero(equal_parts(plan.costs, self.comm.size) == self.comm.rank)]
+        return [plan.own_items(self.comm, plan.costs)]
 
-    def begin(self) -> None:
-        """Forget the entries of an earlier assembly."""
+    def release(self) -> None:
+        """Let go of what an earlier assembly left, before the next one needs as much memory."""
+
+    def begin(self, rows: Halo) -> None:
+        """Start anew. The chunks will count their rows and columns among these copies."""
 
     def add(self, chunk: SparseRows) -> None:
         """Called from any thread. Its arrays are reused afterwards."""
@@ -70,6 +75,13 @@ def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     """This rank's rows of a sparse PETSc matrix."""
     starts, columns, values = matrix.getValuesCSR()
     return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+
+
+def rows_at(matrix: PETSc.Mat, numbers: np.ndarray) -> sparse.csr_array:
+    """Any rows of a sparse PETSc matrix, whichever ranks own them. Collective."""
+    rows = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), MPI.COMM_SELF)
+    columns = PETSc.IS().createStride(matrix.getSize()[1], 0, 1, MPI.COMM_SELF)
+    return own_rows(matrix.createSubMatrices([rows], [columns])[0])
 
 
 def all_rows(matrix: PETSc.Mat) -> sparse.csr_array:

@@ -111,7 +111,7 @@ def checked(
     ordered = np.sort(np.argsort(order)[corners], axis=1)
     padded = np.pad(x[order], ((0, 0), (0, 3 - x.shape[1])))
     geometry = Geometry(padded, ordered[np.lexsort(ordered.T[::-1])], in_omega)
-    check_geometry(geometry)
+    check_geometry(geometry, MPI.COMM_SELF)
     check_conforming(geometry)
     return Arrays(x, corners, in_omega)
 

@@ -51,7 +51,7 @@ class Damping:
         width = wall_width(equation)
         # From the exponent 1 on, a wall's flux has a finite derivative, and needs no help.
         has_roots = degree is None and 0 < equation.traits.jump_exponent < 1
-        self._walls = Walls(equation.space, equation.traits, width) if has_roots else None
+        self._walls = Walls(equation.space.subdomain, equation.traits, width) if has_roots else None
         wall_share = float(from_afar and equation.space.jumps)
         self.relaxation = Relaxation(
             FIRST_SHARE * from_afar, wall_share, self._softening * self._scale, width
@@ -74,7 +74,10 @@ class Damping:
         degree, used = self._equation.traits.degree, self._accepted.secant_share
         wall_share = self._accepted.wall_share
         if degree is None:
-            heights, step = self._equation.heights(x), self._equation.space.values(direction)
+            heights, step = (
+                self._equation.heights(x),
+                self._equation.space.subdomain.values(direction),
+            )
             share = self._shares_on_steep_cells(heights, step, length)
             if self._walls and self._equation.space.jumps:
                 wall_share = self._walls.shares(heights, step, length, np.maximum(wall_share, used))
@@ -96,12 +99,13 @@ class Damping:
     def _shares_on_steep_cells(
         self, heights: np.ndarray, step: np.ndarray, length: float
     ) -> np.ndarray:
-        """For each cell: the stiffness at which a step like this would not overturn it."""
-        space, used = self._equation.space, self._accepted.secant_share
+        """For each vertex: the stiffness at which a step like this would overturn no cell there."""
+        space = self._equation.space
+        used = space.subdomain.on_cells(self._accepted.secant_share)
         squares, turn = slopes.turning(space, heights, step)
         faded = used * np.minimum(0.1, 10 * used) / length
         needed = (2 * used + 0.2 / squares) * turn * (squares > 2)
-        return slopes.widened(space, np.maximum(needed, faded))
+        return space.subdomain.around(np.maximum(needed, faded))
 
     def accept(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Take in a new iterate and the full step to it. Returns whether the equation changes."""

@@ -101,17 +101,12 @@ class Equation:
             anchors.floats = not self._in_time
 
     def heights(self, x: PETSc.Vec) -> np.ndarray:
-        """At all nodes."""
-        return self.space.values(x, self.exterior.vertex_values)
+        """As local values."""
+        return self.space.subdomain.values(x, self.exterior.vertex_values)
 
     def height_range(self, x: PETSc.Vec) -> float:
         """The range of u on the closure of Ω."""
-        return float(np.ptp(self.heights(x)[self.space.touches_omega]))
-
-    def values(self, x: PETSc.Vec) -> np.ndarray:
-        """The function u at all nodes."""
-        values = self.space.values(x + self.baseline, self._given)
-        return values if self._anchors is None else self._anchors.complete(values)
+        return self.space.subdomain.height_range(self.heights(x))
 
     def with_data(self, at_vertices: np.ndarray) -> np.ndarray:
         """At all nodes: these values at the unknowns, and g elsewhere."""
@@ -119,7 +114,15 @@ class Equation:
 
     def store(self, x: PETSc.Vec, u: dolfinx.fem.Function) -> None:
         """Set `u` to the function with these unknowns."""
-        self.space.domain.numbering.scatter(self.values(x), u)
+        if self._anchors is None:
+            self._write(x, u)
+        else:
+            values = self.space.values(x + self.baseline, self._given)
+            self.space.domain.numbering.scatter(self._anchors.complete(values), u)
+
+    def _write(self, x: PETSc.Vec, u: dolfinx.fem.Function) -> None:
+        values = self.space.subdomain.values(x + self.baseline, self._given)
+        self.space.domain.numbering.scatter_local(values, u)
 
     def unknowns_of(self, u: dolfinx.fem.Function) -> PETSc.Vec:
         """The inverse of `store`."""
@@ -129,8 +132,7 @@ class Equation:
         """F at these unknowns, to which its function is set."""
         if self.local is None:
             return self.unknowns.vector()
-        values = self.space.values(x + self.baseline, self._given)
-        self.space.domain.numbering.scatter(values, self.local.u)
+        self._write(x, self.local.u)
         return self.local.residual()
 
     def rests_at_baseline(self) -> bool:

@@ -58,8 +58,8 @@ class WitnessSearch:
         for candidate in (sign * equation.load.array_r > 0, shape > 0.5, shape > 0.9, shape):
             witness = space.unknowns.vector(sign * candidate * may_grow)
             if (load := equation.load.dot(witness)) > 0:
-                values = space.values(witness)
+                values = space.subdomain.values(witness)
                 borne = capacity.evaluate_once(values, capacity.zero_exterior()).energy
                 if load > _MARGIN * borne:
-                    function = space.domain.numbering.function(values, "witness")
+                    function = space.domain.numbering.function(space.values(witness), "witness")
                     raise IncompatibleDataError(u, history, function, load / max(borne, 1e-300))

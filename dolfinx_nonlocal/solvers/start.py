@@ -43,7 +43,7 @@ def _power_law_start(equation: Equation, guess: PETSc.Vec | None) -> PETSc.Vec:
     start, from_load = _linear_solutions(equation, load)
     if height := largest(from_load):
         from_load /= height
-        heights = equation.space.values(from_load)
+        heights = equation.space.subdomain.values(from_load)
         energy = assembler.evaluate_once(heights, assembler.zero_exterior()).energy
         start.axpy((load.dot(from_load) / (p * energy)) ** (1 / (p - 1)), from_load)
     if guess is None:

@@ -55,10 +55,11 @@ class Progress:
     def update(self, state: State, residual: PETSc.Vec, step: PETSc.Vec | None) -> None:
         """Take in a new iterate, its residual where no bound is active, and the step to it."""
         equation, height = self._equation, largest(state.x)
-        scale = equation.height_range(state.x)
+        heights = equation.heights(state.x)
+        scale = equation.space.subdomain.height_range(heights)
         # A local term sees u itself, and not only its height above the baseline.
         noise = _ROUNDING * (max(scale, height) + (abs(equation.baseline) if equation.local else 0))
-        rises = slopes.rises(equation.space, equation.heights(state.x)) + self._sizes * scale
+        rises = slopes.rises(equation.space, heights) + self._sizes * scale
         with np.errstate(over="ignore"):
             sizes = np.abs(residual.array_r)
             corrections = sizes / np.maximum(np.abs(state.diagonal.array_r), _TINY)

@@ -10,39 +10,37 @@ Jacobian with the share 1 − q of the frozen matrix. Near the solution, q tends
 import numpy as np
 
 from dolfinx_nonlocal.operators.base import Traits
-from dolfinx_nonlocal.space import slopes
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.space.subdomain import Subdomain
 
 
 class Walls:
     """The jumps of a graph, for passes with this `wall_width`."""
 
-    def __init__(self, space: Space, traits: Traits, wall_width: float) -> None:
-        self._space, self._exponent = space, traits.jump_exponent
+    def __init__(self, subdomain: Subdomain, traits: Traits, wall_width: float) -> None:
+        self._subdomain, self._exponent = subdomain, traits.jump_exponent
         # The last point of the rule in t, below which the flux is linear in J.
         self._least_scale = wall_width * self._exponent ** (1 / (1 - self._exponent))
 
     def shares(
         self, heights: np.ndarray, step: np.ndarray, length: float, used: np.ndarray
     ) -> np.ndarray:
-        """For each cell, after this length of a step that was computed with the shares `used`.
+        """For each vertex, after this length of a step that was computed with the shares `used`.
 
         The flux takes the full step in any case, so that a step that had to be cut leaves a
         stiffer matrix.
         """
-        space, exponent = self._space, self._exponent
-        rim = space.vertex_of_node[len(space.unknowns.row_of_vertex) :]
-        least = self._least_scale * slopes.vertex_sizes(space)[rim]
-        jump, change = space.jump_of(heights), space.jump_of(step)
+        subdomain, exponent, rim = self._subdomain, self._exponent, self._subdomain.rim
+        least = self._least_scale * subdomain.vertex_sizes[rim]
+        jump, change = subdomain.jump_of(heights), subdomain.jump_of(step)
 
         def secant(height: np.ndarray) -> np.ndarray:
             return np.hypot(height, least) ** (exponent - 1)
 
         tangent_part = 1 - (1 - exponent) * jump**2 / (jump**2 + least**2)
-        share = slopes.around(space, used)[rim]
+        share = subdomain.around(subdomain.on_cells(used))[rim]
         predicted = secant(jump) * (jump + (tangent_part + share * (1 - tangent_part)) * change)
         reached = secant(jump + length * change) * (jump + length * change)
         ratio = np.divide(predicted, reached, out=np.ones_like(reached), where=reached != 0)
-        at_vertices = np.zeros(len(space.unknowns.row_of_vertex))
+        at_vertices = np.zeros(len(subdomain.geometry.points))
         at_vertices[rim] = np.clip(1 - ratio, 0, 1)
-        return slopes.on_cells(space, at_vertices)
+        return at_vertices

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.domain.rows import Rows
+from dolfinx_nonlocal.space.subdomain import Subdomain
 from dolfinx_nonlocal.support.checks import one_of
 
 
@@ -44,11 +45,14 @@ class Space:
                 f'dirichlet= needs boundary="neumann". With {boundary!r}, u = g on all the collar.'
             )
         geometry = domain.geometry
-        self.cell_nodes, self.vertex_of_node = geometry.cells, np.arange(len(geometry.points))
+        self.cell_nodes, self.vertex_of_node = (
+            geometry.cells,
+            np.arange(len(geometry.points), dtype=np.int32),
+        )
         self.unknowns = domain.interior
         if boundary == "jump":
             self.unknowns = Rows(domain.numbering, geometry.touches_omega)
-            outer_node = self.vertex_of_node.astype(np.int32)
+            outer_node = self.vertex_of_node.copy()
             outer_node[geometry.rim] = len(geometry.points) + np.arange(len(geometry.rim))
             inside = geometry.in_omega[:, None]
             self.cell_nodes = np.where(inside, geometry.cells, outer_node[geometry.cells])
@@ -74,12 +78,18 @@ class Space:
     def row_of_node(self) -> np.ndarray:
         """−1 for a node that holds a datum."""
         rows = self.unknowns.row_of_vertex
-        return np.r_[rows, np.full(self.node_count - len(rows), -1, np.int32)]
+        outer = np.full(self.node_count - len(rows), -1, np.int32)
+        return np.r_[rows, outer] if self.jumps else rows
 
     @cached_property
     def touches_omega(self) -> np.ndarray:
         """Whether each node lies in Ω or on ∂Ω."""
         return self.domain.geometry.touches_omega[self.vertex_of_node]
+
+    @cached_property
+    def subdomain(self) -> Subdomain:
+        """This rank's part."""
+        return Subdomain(self)
 
     def values(self, x: PETSc.Vec, data: np.ndarray | None = None) -> np.ndarray:
         """At all nodes, on every rank: the unknowns x, and elsewhere these vertex values, or 0."""

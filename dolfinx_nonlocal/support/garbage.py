@@ -5,7 +5,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-_held: list[list["Context"]] = []  # one list while garbage is collected, else none
+_held: list[list[object]] = []  # one list while garbage is collected, else none
 
 
 class Context:
@@ -17,6 +17,14 @@ class Context:
     def destroy(self, _: Any) -> None:
         if _held:
             _held[0].append(self)
+
+
+class Holder:
+    """Base of other objects that hold PETSc objects, and that a PETSc object may own."""
+
+    def __del__(self) -> None:
+        if _held:
+            _held[0].append(dict(vars(self)))
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

@@ -59,6 +59,30 @@ def concatenate_ranks(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     return joined
 
 
+def own_run(comm: MPI.Comm, count: int) -> slice:
+    """This rank's part of so many items, if all ranks take runs of equal length."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
+    """The same answer on every rank, so that all take the same branch."""
+    return bool(sum_over_ranks(comm, np.array([bool(condition)], int))[0])
+
+
+def largest_over_ranks(comm: MPI.Comm, *arrays: np.ndarray) -> np.ndarray:
+    """For each array, the largest of all ranks' entries; −∞ if there is none. NaN counts as ∞."""
+    largest = np.array([array.max(initial=-np.inf) for array in arrays], float)
+    largest[np.isnan(largest)] = np.inf  # MPI's maximum may differ between the ranks for a NaN
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest
+
+
+def range_over_ranks(comm: MPI.Comm, local: np.ndarray) -> float:
+    """The largest of all ranks' entries less the smallest; 0 if there is none."""
+    return max(float(largest_over_ranks(comm, local, -local).sum()), 0.0)
+
+
 def sum_over_ranks(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """Replace a contiguous array by its sum over the ranks, and return it."""
     if comm.size > 1:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.rows import Rows
+from dolfinx_nonlocal.domain.rows import Rows, new_vector
 from dolfinx_nonlocal.linalg.storage import own_rows, petsc_matrix
 from dolfinx_nonlocal.solvers.local_form import LocalForm
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
@@ -90,8 +90,7 @@ class Layout:
         if self.comm.allreduce(not np.isfinite(given).all()):
             raise ValueError("A DirichletBC in bcs has a value that is NaN or infinite.")
         own = np.where(is_given, given, np.nan)[self._entries[:, : numbering.owned_dofs]]
-        vertices = concatenate_ranks(self.comm, numbering.vertex_of_dof[: numbering.owned_dofs])
-        return concatenate_ranks(self.comm, own.T)[np.argsort(vertices)].T.reshape(shape)
+        return concatenate_ranks(self.comm, own.T)[numbering.dof_of_vertex].T.reshape(shape)
 
     def read(self) -> np.ndarray:
         """The values of w."""
@@ -103,11 +102,7 @@ class Layout:
 
     def vector(self, own_values: np.ndarray | float = 0.0) -> PETSc.Vec:
         """A new vector with these values in this rank's rows."""
-        vector = PETSc.Vec().create(self.comm)
-        vector.setSizes((len(self.dofs), self.count))
-        vector.setUp()
-        vector.array[:] = own_values
-        return vector
+        return new_vector(self.comm, (len(self.dofs), self.count), own_values)
 
     def take(self, values: np.ndarray) -> PETSc.Vec:
         """A new vector of the unknowns among these values."""

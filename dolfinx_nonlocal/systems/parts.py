@@ -13,6 +13,7 @@ from dolfinx_nonlocal.assembly.planner import Planner
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.linalg.storage import Level, StoredMatrix
 from dolfinx_nonlocal.operators import FractionalLaplacian
+from dolfinx_nonlocal.support.parallel import range_over_ranks
 from dolfinx_nonlocal.systems.terms import Term
 
 _ROUGH = 1e-3  # the tolerance of a linear operator that only shows the way
@@ -85,12 +86,12 @@ class Part(ABC):
         return self.unknowns.take(at_vertices - self.baseline)
 
     def heights(self, x: PETSc.Vec) -> np.ndarray:
-        """At all nodes."""
-        return self.space.values(x, self.exterior.vertex_values)
+        """As local values."""
+        return self.space.subdomain.values(x, self.exterior.vertex_values)
 
     def height_range(self, x: PETSc.Vec) -> float:
         """The range of u on the closure of Ω."""
-        return float(np.ptp(self.heights(x)[self.space.touches_omega]))
+        return self.space.subdomain.height_range(self.heights(x))
 
     @property
     @abstractmethod
@@ -146,7 +147,7 @@ class NonlinearPart(Part):
 
     def is_constant(self, x: PETSc.Vec) -> bool:
         """Whether u has one value, in Ω and outside."""
-        return self.has_flat_data and not np.ptp(self.heights(x))
+        return self.has_flat_data and not range_over_ranks(self.space.comm, self.heights(x))
 
     def evaluate(self, x: PETSc.Vec) -> Evaluation:
         heights, relaxation = self.heights(x), self.relaxation
@@ -155,7 +156,8 @@ class NonlinearPart(Part):
             # At a constant the residual is 0 for every p, but the Jacobian is zero or infinite.
             if self.acts_linearly or self.is_constant(x):
                 return self._evaluate_linear(heights, matrix)
-            softening = max(relaxation.softening, _LEAST_SOFTENING * np.ptp(heights))
+            least = _LEAST_SOFTENING * range_over_ranks(self.space.comm, heights)
+            softening = max(relaxation.softening, least)
             relaxation = dataclasses.replace(relaxation, softening=softening)
         return self._planner.evaluate(
             heights, self.exterior, matrix, relaxation, settled=self.is_settled
