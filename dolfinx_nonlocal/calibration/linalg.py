@@ -3,6 +3,7 @@
 # Multigrid. `python benchmarks/solvers.py` shows its steps and its time.
 COARSEST_SIZE = 12  # coarsening ends here, so that the exact inverse takes only this many products
 LARGEST_INVERTED = 240  # a larger coarsest level, which had too few edges to shrink, is smoothed
+LARGEST_MULTIPLIED_OUT = 300  # a level up to this size keeps its far field as entries
 SMOOTHING_STEPS = 2  # before and after the coarse correction; PETSc's default for Chebyshev
 # Of a diagonal entry, to mend the cheap far field's row sum. The smallest eigenvalue of a mass
 # matrix is half its diagonal, so the correction must stay well below that.
@@ -16,8 +17,7 @@ GMRES_RESTART = 200  # PETSc's 30 stalls on indefinite problems; products cost m
 
 # Sizes that bound temporary memory. Results do not depend on them.
 MESSAGE_ENTRIES = 2**21  # of dense rows that wait to be sent: 16 MiB
-MERGE_ENTRIES = 2**21  # of sparse rows that wait until their repeated entries are added up
-CHUNKS_PER_MERGE = 8  # coarse chunks overlap, so this many are about as large as one fine chunk
+MERGE_ENTRIES = 2**20  # of sparse rows that wait until their repeated entries are added up
 THREADED_FROM = 512  # rows of a dense block from which transposing it is worth starting threads
 # At the peak of multiplying a hierarchical matrix out: two or three dense arrays, and for AIJ the
 # indices and values in SciPy's matrix and in PETSc's.

@@ -18,12 +18,12 @@ from dolfinx_nonlocal.data.cubature.adaptive import Cubature
 from dolfinx_nonlocal.data.cubature.boxes import INSET, Simplices
 from dolfinx_nonlocal.data.cubature.probing import batches, select_probes
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
-from dolfinx_nonlocal.data.on_mesh import moments
+from dolfinx_nonlocal.data.on_mesh import moments, own_omega_cells, summed_by_vertex
 from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.quadrature.rules import simplex_rule
 from dolfinx_nonlocal.support.checks import AccuracyWarning
-from dolfinx_nonlocal.support.parallel import raising_together
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, own_run, raising_together
 
 _BATCH = 2**13  # cells at once, which bounds the memory
 
@@ -36,23 +36,15 @@ def load_vector(domain: Domain, f: Data, tol: float) -> np.ndarray:
         f: A number, a function of x, a Constant, a Function or a UFL expression.
         tol: The error to aim for, relative to ∫_Ω |f|.
     """
-    geometry = domain.geometry
     domain.numbering.check_unmoved()
     with raising_together(domain.comm):
         data = classify(domain, f, "f")
-        if isinstance(data, Formula):
-            return _by_vertex(geometry, _cell_moments(geometry, data, tol))
+    if isinstance(data, Formula):
+        return _formula_moments(domain, data, tol)
     if not isinstance(data, float):
         return moments(domain, data)
-    if not data:
-        return np.zeros(len(geometry.points))
-    shares = data * geometry.volumes[geometry.in_omega] / (geometry.dim + 1)
-    return _by_vertex(geometry, np.repeat(shares, geometry.dim + 1))
-
-
-def _by_vertex(geometry: Geometry, parts: np.ndarray) -> np.ndarray:
-    cells = geometry.cells[geometry.in_omega]
-    return np.bincount(cells.ravel(), parts.ravel(), len(geometry.points))
+    own, size = own_omega_cells(domain), domain.dim + 1
+    return summed_by_vertex(domain, own.cells, np.repeat(data * own.volumes / size, size))
 
 
 @functools.cache
@@ -85,28 +77,57 @@ class _Load:
         return values[:, None]
 
 
-def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
-    """Shape (cells of Ω, dim + 1): the integrals of f times each barycentric coordinate."""
-    dim, cells = geometry.dim, geometry.cells[geometry.in_omega]
-    corners, volumes = geometry.points[:, :dim][cells], geometry.volumes[geometry.in_omega]
-    nodes, weights, null_rules = _first_rule(dim)
-    result, (masses, misfits, low, high) = np.empty(cells.shape), np.empty((4, len(cells)))
-    for start in range(0, len(corners), _BATCH):
+def _formula_moments(domain: Domain, f: Formula, tol: float) -> np.ndarray:
+    """The ranks share the first rule. All then look at the rough cells, whose number is bounded."""
+    geometry, comm = domain.geometry, domain.comm
+    in_omega = np.flatnonzero(geometry.in_omega)
+    with raising_together(comm):
+        found = _by_first_rule(geometry.of_cells(in_omega[own_run(comm, len(in_omega))]), f)
+    result, findings = (concatenate_ranks(comm, array) for array in found)
+    with raising_together(comm):
+        omega = geometry.of_cells(in_omega)
+        _mend_rough_cells(omega, f, tol, result, findings)
+    return np.bincount(omega.cells.ravel(), result.ravel(), len(geometry.points))
+
+
+def _corners(geometry: Geometry, chosen: np.ndarray | slice) -> np.ndarray:
+    return geometry.points[:, : geometry.dim][geometry.cells[chosen]]
+
+
+def _by_first_rule(geometry: Geometry, f: Formula) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell, the integrals of f times each barycentric coordinate, and five findings.
+
+    Those are its volume, ∫|f|, the misfit of a polynomial, and the least and the greatest value.
+    """
+    nodes, weights, null_rules = _first_rule(geometry.dim)
+    result, findings = np.empty(geometry.cells.shape), np.empty((len(geometry.cells), 5))
+    volumes, masses, misfits, low, high = findings.T
+    volumes[:] = geometry.volumes
+    for start in range(0, len(result), _BATCH):
         part = slice(start, start + _BATCH)
-        values = f(nodes @ corners[part], may_overflow=weights == 0)
+        values = f(nodes @ _corners(geometry, part), may_overflow=weights == 0)
         values = np.where(np.isinf(values), 0, values)
         result[part] = values @ (weights[:, None] * nodes) * volumes[part, None]
         masses[part] = np.abs(values) @ weights * volumes[part]
         misfits[part] = np.abs(values @ null_rules).max(axis=1) * volumes[part]
         low[part], high[part] = values.min(axis=1), values.max(axis=1)
+    return result, findings
+
+
+def _mend_rough_cells(
+    omega: Geometry, f: Formula, tol: float, result: np.ndarray, findings: np.ndarray
+) -> None:
+    """Improve the `result` of `_by_first_rule` in place."""
+    dim, cells, (volumes, masses, misfits, low, high) = omega.dim, omega.cells, findings.T
+    nodes, weights, _ = _first_rule(dim)
     wanted = fitted.LOAD_PROBES[dim - 1] * volumes / volumes.sum()
-    surprises = _surprises(f, corners, wanted, low, high) * volumes
+    surprises = _surprises(f, omega, wanted, low, high) * volumes
 
     total = masses.sum()
     allowed = tol * np.maximum(masses, total * volumes / volumes.sum())
     is_rough = (misfits := np.maximum(misfits, surprises)) > allowed
     if not is_rough.any():
-        return result
+        return
     # A curved jump may bulge unseen across a facet, and a narrow feature even across a vertex.
     by_facet = np.isin(cells, cells[is_rough]).sum(axis=1) >= dim
     rough = np.flatnonzero(by_facet | np.isin(cells, cells[surprises > allowed]).any(axis=1))
@@ -114,14 +135,14 @@ def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
     rough, left_out = np.split(rough, [budget := fitted.LOAD_BUDGET[dim - 1]])
     # The tolerance is partly shared with the smooth cells, which do not need theirs.
     share = max(masses[rough].sum() / total, fitted.LEAST_ROUGH_SHARE) if total else 1.0
-    load = _Load(f, Simplices(corners[rough]))
+    load = _Load(f, Simplices(corners := _corners(omega, rough)))
     with_nodes = (
         (k, np.r_[probes, nodes[weights > 0]]) for k, probes in batches(wanted[rough], dim)
     )
-    hints = select_probes(load.read, corners[rough], with_nodes)
+    hints = select_probes(load.read, corners, with_nodes)
     cubature = Cubature(load, load.cells.boxes(), tol / np.sqrt(share), budget, hints=hints)
     tiles, x, w = cubature.rule(extra_nodes=1)  # for the barycentric factor
-    result[rough] = _moments_of_points(corners[rough], tiles, x, w * load.read(x))
+    result[rough] = _moments_of_points(corners, tiles, x, w * load.read(x))
 
     left_out_error = misfits[left_out].sum() / (total or 1) / len(weights)
     if (error := cubature.shortfall * tol * np.sqrt(share) + left_out_error) > tol:
@@ -129,20 +150,19 @@ def _cell_moments(geometry: Geometry, f: Formula, tol: float) -> np.ndarray:
             f"assembly_tol={tol:g} was not met for f, whose integral may be off by {error:.0e} of "
             "its size. Refine the mesh, or fit it to the jumps of f.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return result
 
 
 def _surprises(
-    f: Formula, corners: np.ndarray, wanted: np.ndarray, low: np.ndarray, high: np.ndarray
+    f: Formula, omega: Geometry, wanted: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """For each cell, how far its `wanted` probes lie beyond a margin around its nodes' range."""
-    dim, result = corners.shape[2], np.zeros(len(corners))
+    dim, result = omega.dim, np.zeros(len(omega.cells))
     probed = np.flatnonzero(wanted > len(_first_rule(dim)[0]))  # else the nodes are dense enough
     for indices, barycentric in batches(wanted[probed], dim):
         cells = probed[indices]
-        values = f.integrable(barycentric @ corners[cells])
+        values = f.integrable(barycentric @ _corners(omega, cells))
         result[cells] = np.maximum(values.max(1) - high[cells], low[cells] - values.min(1))
     return result - fitted.SURPRISE_MARGIN * (high - low)
 

@@ -12,6 +12,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficient
 
 from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
 
 # For each domain, the last f and g with their compiled code: a time loop reads them again.
@@ -22,16 +23,15 @@ _COMPILED: weakref.WeakKeyDictionary[Domain, dict[str, tuple[Any, Any]]] = (
 
 def moments(domain: Domain, f: ufl.core.expr.Expr) -> np.ndarray:
     """∫_Ω f φ_i for every vertex."""
-    geometry = domain.geometry
     if _is_p1(domain, f):
-        cells = geometry.cells[geometry.in_omega]
-        values = domain.numbering.values(f, "f")[cells]
-        scale = geometry.volumes[geometry.in_omega, None] / ((domain.dim + 1) * (domain.dim + 2))
+        own = own_omega_cells(domain)
+        values = domain.numbering.values(f, "f")[own.cells]
+        scale = own.volumes[:, None] / ((domain.dim + 1) * (domain.dim + 2))
         parts = scale * (values + values.sum(axis=1, keepdims=True))
-        result = np.bincount(cells.ravel(), parts.ravel(), len(geometry.points))
+        result = summed_by_vertex(domain, own.cells, parts)
     else:
         form = _compiled(domain, f, "f", lambda: dolfinx.fem.form(_linear_form(domain, f)))
-        result = _by_vertex(
+        result = summed_by_vertex(
             domain, domain.numbering.vertex_of_dof, dolfinx.fem.assemble_vector(form).array
         )
     return _finite(domain, result, "f")
@@ -61,8 +61,8 @@ def values_at_vertices(domain: Domain, g: ufl.core.expr.Expr, name: str) -> np.n
     on_collar[geometry.cells[~geometry.in_omega]] = True
     in_omega = np.isin(cells, domain.omega_cells)[:, None]
     used = ~geometry.is_interior[vertices] & ~(in_omega & on_collar[vertices])
-    sums = _by_vertex(domain, vertices[used], limits[used])
-    counts = _by_vertex(domain, vertices[used], np.ones(used.sum()))
+    sums = summed_by_vertex(domain, vertices[used], limits[used])
+    counts = summed_by_vertex(domain, vertices[used], np.ones(used.sum()))
     return _finite(domain, sums / np.maximum(counts, 1), name)
 
 
@@ -73,8 +73,15 @@ def _is_p1(domain: Domain, expression: ufl.core.expr.Expr) -> bool:
     )
 
 
-def _by_vertex(domain: Domain, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    sums = np.bincount(vertices, values, len(domain.geometry.points)).astype(float)
+def own_omega_cells(domain: Domain) -> Geometry:
+    """Those that this rank owns."""
+    own = domain.numbering.own_cells
+    return domain.geometry.of_cells(own[domain.geometry.in_omega[own]])
+
+
+def summed_by_vertex(domain: Domain, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For all vertices, from each rank's terms. Collective."""
+    sums = np.bincount(vertices.ravel(), values.ravel(), len(domain.geometry.points)).astype(float)
     return sum_over_ranks(domain.comm, sums)
 
 

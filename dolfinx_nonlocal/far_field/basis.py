@@ -46,6 +46,15 @@ def _in_blocks(columns: np.ndarray) -> np.ndarray:
     return columns.reshape(-1, LANES, columns.shape[1]).swapaxes(1, 2).copy()
 
 
+def _scratch(idle: list[tuple[Record, np.ndarray]]) -> tuple[Record, np.ndarray]:
+    """A FACTORS record, and room for the weights of any task. Fresh pages are slow to get."""
+    try:
+        return idle.pop()
+    except IndexError:
+        room = (_TASK_CANDIDATES + MOST_CANDIDATES) * LARGEST_SKELETON
+        return new_record(FACTORS), aligned_empty((room,))
+
+
 class Basis:
     """Skeletons for the heights in these STATE records.
 
@@ -79,14 +88,17 @@ class Basis:
         most_blocks = int((clusters["tier"] >= 0).sum()) * LARGEST_SKELETON // LANES
         points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
         self.skeletons = Skeletons(points, *np.zeros((2, len(clusters)), np.int64))
-        self.sizes, self._blocks, self.unresolved = np.zeros(len(clusters), np.int64), 0, 0
+        self.sizes, self._blocks = np.zeros(len(clusters), np.int64), 0
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
         self._exchange = Exchange(plan, self.skeletons, self.sizes) if comm.size > 1 else None
         self._tiers, self._disagrees = [], False
+        self._idle_scratch: list[tuple[Record, np.ndarray]] = []
         for tier in range(1 + comm.allreduce(held_tiers.max(initial=-1), MPI.MAX)):
             self._tiers.append(self._add_tier(np.flatnonzero(held_tiers == tier), states))
             if self._exchange is not None:
                 self._add_foreign(*self._exchange.fetch(tier))
+        self.unresolved = sum(int(factors.unresolved) for factors, _ in self._idle_scratch)
+        self._idle_scratch.clear()
         self.skeletons = self.skeletons._replace(points=points[: self._blocks].copy())
         if self._exchange is not None:
             if on_any_rank(comm, self._disagrees):
@@ -147,10 +159,10 @@ class Basis:
         )
         built: dict[int, tuple[_Transfers, np.ndarray]] = {}
 
-        def build(places: np.ndarray, factors: Record) -> None:
+        def build(places: np.ndarray, scratch: tuple[Record, np.ndarray]) -> None:
+            factors, weights = scratch
             sizes, starts = np.zeros(len(places), np.int64), np.zeros(len(places) + 1, np.int64)
             most = np.minimum(counts[places], LARGEST_SKELETON)
-            weights = aligned_empty((int(counts[places] @ most),))
             points = np.empty((most.sum() // LANES, 4, LANES))
             build_skeletons(
                 indices[places], clusters, plan.forest.elements, states, self._rule,
@@ -164,9 +176,8 @@ class Basis:
 
         with raising_together(plan.comm):
             tasks = runs(np.arange(len(indices)), counts, _TASK_CANDIDATES)
-            self.unresolved += sum(
-                int(f.unresolved) for f in in_threads(tasks, build, lambda: new_record(FACTORS))
-            )
+            used = in_threads(tasks, build, lambda: _scratch(self._idle_scratch))
+        self._idle_scratch += used
         parts = [built[key] for key in sorted(built)]
         sizes = np.concatenate([np.zeros(0, np.int64), *(part.sizes for part, _ in parts)])
         points = np.concatenate([np.zeros((0, 4, LANES)), *(points for _, points in parts)])

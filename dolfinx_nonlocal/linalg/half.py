@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.calibration.linalg import CHUNKS_PER_MERGE, MERGE_ENTRIES
+from dolfinx_nonlocal.calibration.linalg import MERGE_ENTRIES
 from dolfinx_nonlocal.domain.halo import Halo, compacted
 from dolfinx_nonlocal.kernels.matrices import multiply_half
 from dolfinx_nonlocal.kernels.near.output import SparseRows
@@ -16,39 +16,68 @@ from dolfinx_nonlocal.linalg.storage import petsc_matrix, rows_at
 from dolfinx_nonlocal.support.threads import in_threads
 
 
-def _merged(chunks: list[SparseRows], size: int) -> SparseRows:
-    """The sum of chunks with `size` columns, as one chunk in which each row stands once."""
-    rows, slots = np.unique(np.concatenate([chunk.rows for chunk in chunks]), return_inverse=True)
-    stacked = sparse.vstack([matrix_of(chunk, size) for chunk in chunks], format="csr")
+def _merged(chunk: SparseRows, size: int) -> SparseRows:
+    """A new chunk with `size` columns, in which each row stands once."""
+    rows, slots = np.unique(chunk.rows, return_inverse=True)
     indices = np.array([slots, np.arange(len(slots))], np.int32)
     gather = sparse.csr_array((np.ones(len(slots)), tuple(indices)), (len(rows), len(slots)))
-    return sparse_rows(rows, gather @ stacked)
+    return sparse_rows(rows, gather @ matrix_of(chunk, size))
+
+
+class _Batch:
+    """Chunks that wait to be merged. Its memory is reused, since fresh pages are slow to get."""
+
+    def __init__(self, room: int) -> None:
+        self._columns, self._values = np.empty(room, np.int32), np.empty(room)
+        self._rows: list[np.ndarray] = []
+        self._ends, self._used = [np.zeros(1, np.int64)], 0
+
+    def has_room(self, chunk: SparseRows) -> bool:
+        return self._used + len(chunk.values) <= len(self._values)
+
+    def add(self, chunk: SparseRows) -> None:
+        places = slice(self._used, self._used + len(chunk.values))
+        self._columns[places], self._values[places] = chunk.columns, chunk.values
+        self._rows.append(chunk.rows.copy())
+        self._ends.append(chunk.starts[1:] + self._used)
+        self._used = places.stop
+
+    def emptied(self, size: int) -> list[SparseRows]:
+        """Its sum, with `size` columns, unless it has no rows."""
+        rows, ends, used = self._rows, self._ends, self._used
+        self._rows, self._ends, self._used = [], ends[:1], 0
+        if not used:
+            return []
+        arrays = (
+            np.concatenate(rows),
+            np.concatenate(ends),
+            self._columns[:used],
+            self._values[:used],
+        )
+        return [_merged(SparseRows(*arrays), size)]
 
 
 class HalfMatrix:
     """This rank's terms, whose rows and columns count among its copies `rows` of the unknowns."""
 
     def __init__(self, rows: Halo) -> None:
-        self.rows, self._size, self._lock = rows, len(rows.numbers), threading.Lock()
-        self._waiting: list[SparseRows] = []
-        self._waiting_entries = 0
+        self.rows, self._size = rows, len(rows.numbers)
+        self._batches: dict[int, _Batch] = {}  # by thread
         self._chunks: list[SparseRows] = []
 
     def add(self, chunk: SparseRows) -> None:
         """Called from any thread."""
-        copy = SparseRows(*(array.copy() for array in chunk))
-        with self._lock:
-            self._waiting.append(copy)
-            self._waiting_entries += len(copy.values)
-            if self._waiting_entries < MERGE_ENTRIES:
-                return
-            batch, self._waiting, self._waiting_entries = self._waiting, [], 0
-        self._chunks.append(_merged(batch, self._size))
+        thread = threading.get_ident()
+        batch = self._batches.get(thread)
+        if batch is not None and not batch.has_room(chunk):
+            self._chunks += batch.emptied(self._size)
+        if batch is None or not batch.has_room(chunk):
+            batch = self._batches[thread] = _Batch(max(MERGE_ENTRIES, len(chunk.values)))
+        batch.add(chunk)
 
     def chunks(self) -> list[SparseRows]:
-        if self._waiting:
-            self._chunks.append(_merged(self._waiting, self._size))
-            self._waiting, self._waiting_entries = [], 0
+        while self._batches:
+            self._chunks += self._batches.popitem()[1].emptied(self._size)
         return self._chunks
 
     def product(self, x: np.ndarray) -> np.ndarray:
@@ -72,14 +101,13 @@ class HalfMatrix:
         numbers, columns = compacted(needed.indices)
         needed = sparse.csr_array((needed.data, columns, needed.indptr), (self._size, len(numbers)))
 
-        def project(chunk: SparseRows, results: list[SparseRows]) -> None:
-            product = needed[chunk.rows].T.tocsr() @ (matrix_of(chunk, self._size) @ needed)
-            results.append(sparse_rows(np.arange(len(numbers)), product))
-
-        parts = [part for results in in_threads(self.chunks(), project, list) for part in results]
         coarse = HalfMatrix(Halo(self.rows.comm, prolongation.getOwnershipRangesColumn(), numbers))
-        for batch in itertools.batched(parts, CHUNKS_PER_MERGE):
-            coarse.add(_merged(list(batch), len(numbers)))
+
+        def project(chunk: SparseRows, _: None) -> None:
+            product = needed[chunk.rows].T.tocsr() @ (matrix_of(chunk, self._size) @ needed)
+            coarse.add(sparse_rows(np.arange(len(numbers)), product))
+
+        in_threads(self.chunks(), project, lambda: None)
         return coarse
 
     def assembled(self) -> PETSc.Mat:
@@ -87,7 +115,12 @@ class HalfMatrix:
         comm, starts, numbers = self.rows.comm, self.rows.starts, self.rows.numbers
         half = sparse.csr_array((self._size, self._size))
         if self.chunks():
-            half, self._chunks = _placed(_merged(self._chunks, self._size), *half.shape), []
+            whole = _Batch(sum(len(chunk.values) for chunk in self._chunks))
+            while self._chunks:
+                whole.add(self._chunks.pop())
+            for merged in whole.emptied(self._size):
+                half = _placed(merged, *half.shape)
+            del whole
         both = half + half.T
         del half
         parts: list[SparseRows | None] = [None] * comm.size

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.calibration.linalg import LARGEST_CORRECTION
+from dolfinx_nonlocal.calibration.linalg import LARGEST_CORRECTION, LARGEST_MULTIPLIED_OUT
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
@@ -21,6 +21,7 @@ from dolfinx_nonlocal.linalg.dense import add_own_transpose
 from dolfinx_nonlocal.linalg.half import HalfMatrix
 from dolfinx_nonlocal.linalg.monopoles import Monopoles, monopoles_of
 from dolfinx_nonlocal.linalg.shell import Shell
+from dolfinx_nonlocal.linalg.sparse import SparseLevel
 from dolfinx_nonlocal.linalg.storage import (
     Level,
     StoredMatrix,
@@ -64,13 +65,17 @@ class _MonopoleLevel(Level):
         shell.term = entries
         self.mat = shell.create_matrix()
 
-    def coarsened(self, prolongation: PETSc.Mat) -> "_MonopoleLevel":
+    def coarsened(self, prolongation: PETSc.Mat) -> Level:
         entries = self._entries.ptap(prolongation)
         if self._half is not None:
             near = self._half.coarsened(prolongation).assembled()
             near.axpy(1, entries, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
             entries = near
-        return _MonopoleLevel(entries, self._monopoles.coarsened(prolongation))
+        monopoles = self._monopoles.coarsened(prolongation)
+        if entries.getSize()[0] > LARGEST_MULTIPLIED_OUT:
+            return _MonopoleLevel(entries, monopoles)
+        entries.axpy(-1, monopoles.entries(), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return SparseLevel(entries)
 
 
 class HierarchicalMatrix(StoredMatrix):

@@ -52,6 +52,10 @@ class Monopoles(Holder):
         matrix.multTranspose(ones, column_sums)
         return column_sums.array_r.copy()
 
+    def entries(self) -> PETSc.Mat:
+        """C itself, which is full."""
+        return self._strengths.ptap(self._members.matMult(self._integrals))
+
     def coarsened(self, prolongation: PETSc.Mat) -> "Monopoles":
         """PᵀCP."""
         integrals = self._integrals.matMult(prolongation)
