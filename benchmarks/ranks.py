@@ -5,6 +5,7 @@ MPI, and what it sent. It needs Linux, MPICH and a C compiler. BESIDE is as in `
 """
 
 import ctypes
+import gc
 import os
 import re
 import subprocess
@@ -59,6 +60,7 @@ def measure(kind, unknowns):
     warm_up()
     solved(kind, square_mesh(3000))
     mesh = square_mesh(unknowns)
+    gc.collect()  # or that of the start would fall into the solve
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     resident, waited, start = resident_megabytes("VmRSS"), metered("waited"), time.process_time()

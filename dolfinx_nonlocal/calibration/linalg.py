@@ -3,7 +3,8 @@
 # Multigrid. `python benchmarks/solvers.py` shows its steps and its time.
 COARSEST_SIZE = 12  # coarsening ends here, so that the exact inverse takes only this many products
 LARGEST_INVERTED = 240  # a larger coarsest level, which had too few edges to shrink, is smoothed
-LARGEST_MULTIPLIED_OUT = 300  # a level up to this size keeps its far field as entries
+# A level is multiplied out if it then has at most this many entries for each of its far field's.
+MULTIPLIED_OUT = 2
 SMOOTHING_STEPS = 2  # before and after the coarse correction; PETSc's default for Chebyshev
 # Of a diagonal entry, to mend the cheap far field's row sum. The smallest eigenvalue of a mass
 # matrix is half its diagonal, so the correction must stay well below that.

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_nonlocal.support.garbage import Holder
 
@@ -27,11 +28,11 @@ class Halo(Holder):
 
     def __init__(self, comm: MPI.Comm, starts: np.ndarray, numbers: np.ndarray) -> None:
         self.comm, self.starts, self.numbers = comm, starts, numbers
-        self._own_count = int(starts[comm.rank + 1] - starts[comm.rank])
+        self.own_count = int(starts[comm.rank + 1] - starts[comm.rank])
         owners = np.searchsorted(starts, numbers, side="right") - 1
         sources = np.c_[owners, numbers - starts[owners]].astype(PETSc.IntType)
         self._star_forest = PETSc.SF().create(comm)
-        self._star_forest.setGraph(self._own_count, None, sources)
+        self._star_forest.setGraph(self.own_count, None, sources)
         self._star_forest.setUp()
 
     def read(self, own: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ class Halo(Holder):
 
     def collect(self, copies: np.ndarray, operation: MPI.Op = MPI.SUM) -> np.ndarray:
         """For each own entry, the sum of all ranks' copies; or with `MPI.MAX`, that with 0."""
-        copies, own = _packed(copies), np.zeros((self._own_count, *copies.shape[1:]))
+        copies, own = _packed(copies), np.zeros((self.own_count, *copies.shape[1:]))
         arguments = _entry_type(math.prod(own.shape[1:])), copies, own, operation
         self._star_forest.reduceBegin(*arguments)
         self._star_forest.reduceEnd(*arguments)
@@ -53,7 +54,17 @@ class Halo(Holder):
 
 def _packed(array: np.ndarray) -> np.ndarray:
     """As PETSc's binding takes it, which includes that it be writable."""
-    return np.require(array, float, ["C", "W"])
+    array = np.ascontiguousarray(array, float)
+    return array if array.flags.writeable else array.copy()
+
+
+def with_copies(
+    comm: MPI.Comm, starts: np.ndarray, rows: sparse.csr_array
+) -> tuple[Halo, sparse.csr_array]:
+    """Copies of the entries that these rows multiply, and the rows over those. Collective."""
+    numbers, columns = compacted(rows.indices)
+    shape = rows.shape[0], len(numbers)
+    return Halo(comm, starts, numbers), sparse.csr_array((rows.data, columns, rows.indptr), shape)
 
 
 def compacted(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,12 +25,15 @@ class Exchange:
         self._clusters = Halo(plan.comm, starts, numbers[self._foreign])
         self._owners = np.searchsorted(starts, numbers, side="right") - 1
         self._first_at_owner = np.zeros(len(numbers), np.int64)
+        self._block_starts = self._starts_of_blocks()
 
-    def _blocks(self, indices: np.ndarray, sizes: np.ndarray, own_blocks: int) -> Halo:
+    def _starts_of_blocks(self) -> np.ndarray:
+        return np.cumsum([0, *self._plan.comm.allgather(len(self._skeletons.points))])
+
+    def _blocks(self, indices: np.ndarray, sizes: np.ndarray) -> Halo:
         """Copies of the blocks of these foreign clusters."""
-        starts = np.cumsum([0, *self._plan.comm.allgather(own_blocks)])
-        firsts = starts[self._owners[indices]] + self._first_at_owner[indices]
-        return Halo(self._plan.comm, starts, ranges(firsts, -(-sizes // LANES)))
+        firsts = self._block_starts[self._owners[indices]] + self._first_at_owner[indices]
+        return Halo(self._plan.comm, self._block_starts, ranges(firsts, -(-sizes // LANES)))
 
     def fetch(self, tier: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The foreign clusters of a tier that has just been built, their sizes and their points."""
@@ -38,16 +41,17 @@ class Exchange:
         told = self._clusters.read(np.c_[skeletons.first[self._own], self._sizes[self._own]])
         self._first_at_owner[foreign], sizes = told.T.astype(np.int64)
         is_new = self._plan.forest.clusters["tier"][foreign] == tier
-        halo = self._blocks(foreign[is_new], sizes[is_new], len(skeletons.points))
+        halo = self._blocks(foreign[is_new], sizes[is_new])
         return foreign[is_new], sizes[is_new], halo.read(skeletons.points)
 
     def connect(self, skeletons: Skeletons) -> None:
         """Once all tiers are there, and the points have their final array."""
-        self._skeletons = points, first, blocks = skeletons
+        self._skeletons = _, first, blocks = skeletons
+        self._block_starts = self._starts_of_blocks()
         plan, foreign = self._plan, self._foreign
         held, paired = foreign[plan.ownership.is_held[foreign]], foreign[np.isin(foreign, plan.far)]
         self._held, self._paired = (
-            (self._blocks(part, self._sizes[part], len(points)), ranges(first[part], blocks[part]))
+            (self._blocks(part, self._sizes[part]), ranges(first[part], blocks[part]))
             for part in (held, paired)
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from dolfinx_nonlocal.domain.halo import Halo, compacted
+from dolfinx_nonlocal.domain.halo import Halo, with_copies
 from dolfinx_nonlocal.support.parallel import on_any_rank
 
 type Product = Callable[[np.ndarray], np.ndarray]  # collective
@@ -122,11 +122,8 @@ class Combination:
     def _sparse_part(self) -> tuple[Halo, sparse.csr_array] | None:
         """Copies of the columns that `sparse_rows` uses, and the rows over those. Collective."""
         layout, rows = self.layout, self.sparse_rows
-        if not on_any_rank(layout.comm, rows.nnz):
-            return None
-        numbers, columns = compacted(rows.indices)
-        compact = sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], len(numbers)))
-        return Halo(layout.comm, layout.starts, numbers), compact
+        has_entries = on_any_rank(layout.comm, rows.nnz)
+        return with_copies(layout.comm, layout.starts, rows) if has_entries else None
 
     def product(self, x: np.ndarray) -> np.ndarray:
         """Collective."""

@@ -2,17 +2,18 @@
 
 import itertools
 import threading
+from collections.abc import Iterable
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_nonlocal.calibration.linalg import MERGE_ENTRIES
-from dolfinx_nonlocal.domain.halo import Halo, compacted
+from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.kernels.matrices import multiply_half
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
-from dolfinx_nonlocal.linalg.storage import petsc_matrix, rows_at
+from dolfinx_nonlocal.linalg.storage import petsc_matrix
 from dolfinx_nonlocal.support.threads import in_threads
 
 
@@ -60,10 +61,10 @@ class _Batch:
 class HalfMatrix:
     """This rank's terms, whose rows and columns count among its copies `rows` of the unknowns."""
 
-    def __init__(self, rows: Halo) -> None:
+    def __init__(self, rows: Halo, chunks: Iterable[SparseRows] = ()) -> None:
         self.rows, self._size = rows, len(rows.numbers)
         self._batches: dict[int, _Batch] = {}  # by thread
-        self._chunks: list[SparseRows] = []
+        self._chunks = list(chunks)
 
     def add(self, chunk: SparseRows) -> None:
         """Called from any thread."""
@@ -74,6 +75,11 @@ class HalfMatrix:
         if batch is None or not batch.has_room(chunk):
             batch = self._batches[thread] = _Batch(max(MERGE_ENTRIES, len(chunk.values)))
         batch.add(chunk)
+
+    def plus_diagonal(self, diagonal: np.ndarray) -> "HalfMatrix":
+        """One whose H + Hᵀ has this much more on its diagonal. It shares the other terms."""
+        extra = sparse_rows(np.arange(self._size), sparse.diags_array(diagonal / 2, format="csr"))
+        return HalfMatrix(self.rows, [*self.chunks(), extra])
 
     def chunks(self) -> list[SparseRows]:
         while self._batches:
@@ -95,17 +101,14 @@ class HalfMatrix:
             diagonal += np.bincount(columns[entries], 2 * values[entries], self._size)
         return self.rows.collect(diagonal)
 
-    def coarsened(self, prolongation: PETSc.Mat) -> "HalfMatrix":
-        """PᵀHP. Collective."""
-        needed = rows_at(prolongation, self.rows.numbers)
-        numbers, columns = compacted(needed.indices)
-        needed = sparse.csr_array((needed.data, columns, needed.indptr), (self._size, len(numbers)))
-
-        coarse = HalfMatrix(Halo(self.rows.comm, prolongation.getOwnershipRangesColumn(), numbers))
+    def over(self, rows: Halo, interpolation: sparse.csr_array) -> "HalfMatrix":
+        """PᵀHP, where P maps from these copies to the present ones."""
+        coarse = HalfMatrix(rows)
 
         def project(chunk: SparseRows, _: None) -> None:
-            product = needed[chunk.rows].T.tocsr() @ (matrix_of(chunk, self._size) @ needed)
-            coarse.add(sparse_rows(np.arange(len(numbers)), product))
+            product = matrix_of(chunk, self._size) @ interpolation
+            product = interpolation[chunk.rows].T.tocsr() @ product
+            coarse.add(sparse_rows(np.arange(len(rows.numbers)), product))
 
         in_threads(self.chunks(), project, lambda: None)
         return coarse
@@ -129,7 +132,7 @@ class HalfMatrix:
                 part = sparse_rows(numbers[first:last] - starts[rank], both[first:last])
                 parts[rank] = part._replace(columns=numbers[part.columns].astype(np.int32))
         del both
-        shape = int(np.diff(starts)[comm.rank]), int(starts[-1])
+        shape = self.rows.own_count, int(starts[-1])
         parts = comm.alltoall(parts) if comm.size > 1 else parts
         rows, *others = [_placed(p, *shape) for p in parts if p] or [sparse.csr_array(shape)]
         return petsc_matrix(comm, sum(others, rows), shape[0])

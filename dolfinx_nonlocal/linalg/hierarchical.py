@@ -11,12 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.calibration.linalg import LARGEST_CORRECTION, LARGEST_MULTIPLIED_OUT
+from dolfinx_nonlocal.calibration.linalg import LARGEST_CORRECTION, MULTIPLIED_OUT
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.kernels.matrices import add_rows
 from dolfinx_nonlocal.kernels.near.output import SparseRows
+from dolfinx_nonlocal.linalg.combination import Product
 from dolfinx_nonlocal.linalg.dense import add_own_transpose
 from dolfinx_nonlocal.linalg.half import HalfMatrix
 from dolfinx_nonlocal.linalg.monopoles import Monopoles, monopoles_of
@@ -25,9 +26,8 @@ from dolfinx_nonlocal.linalg.sparse import SparseLevel
 from dolfinx_nonlocal.linalg.storage import (
     Level,
     StoredMatrix,
+    between_copies,
     declare_symmetry,
-    own_rows,
-    petsc_matrix,
 )
 from dolfinx_nonlocal.support.parallel import on_any_rank
 
@@ -42,39 +42,38 @@ def _expanded(half: HalfMatrix, far_field: FarField, size: int) -> np.ndarray:
     return dense
 
 
-class _MonopoleLevel(Level):
-    """A sparse matrix, less a cheap far field. On the finest level it adds H + Hᵀ.
+def _product(half: HalfMatrix, coupling: Product) -> Product:
+    """H + Hᵀ − C on the own rows, from each rank's part at its copies."""
 
-    Args:
-        finest: H, and the diagonal of H + Hᵀ.
-    """
+    def product(x: np.ndarray) -> np.ndarray:
+        copies = half.rows.read(x)
+        return half.rows.collect(half.product(copies) - coupling(copies))
+
+    return product
+
+
+class _MonopoleLevel(Level):
+    """The matrix with a cheap far field, and with a sparse `term`."""
 
     def __init__(
-        self, entries: PETSc.Mat, monopoles: Monopoles,
-        finest: tuple[HalfMatrix, np.ndarray] | None = None,
-    ) -> None:  # fmt: skip
-        half, diagonal = finest or (None, 0.0)
-        self._entries, self._monopoles, self._half = entries, monopoles, half
-
-        def product(x: np.ndarray) -> np.ndarray:
-            near = 0.0 if half is None else half.rows.collect(half.product(half.rows.read(x)))
-            return near - monopoles.product(x)
-
-        shell = Shell(monopoles.comm, entries.getOwnershipRanges())
-        shell.product, shell.diagonal = product, diagonal - monopoles.diagonal()
-        shell.term = entries
+        self, half: HalfMatrix, diagonal: np.ndarray, monopoles: Monopoles, term: PETSc.Mat | None
+    ) -> None:
+        self._half, self._monopoles, self._term = half, monopoles, term
+        shell = Shell(half.rows.comm, half.rows.starts)
+        shell.product, shell.term = _product(half, monopoles.product), term
+        shell.diagonal = diagonal - monopoles.diagonal()
         self.mat = shell.create_matrix()
 
     def coarsened(self, prolongation: PETSc.Mat) -> Level:
-        entries = self._entries.ptap(prolongation)
-        if self._half is not None:
-            near = self._half.coarsened(prolongation).assembled()
-            near.axpy(1, entries, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            entries = near
-        monopoles = self._monopoles.coarsened(prolongation)
-        if entries.getSize()[0] > LARGEST_MULTIPLIED_OUT:
-            return _MonopoleLevel(entries, monopoles)
-        entries.axpy(-1, monopoles.entries(), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        coarse = between_copies(prolongation, self._half.rows)
+        half, monopoles = self._half.over(*coarse), self._monopoles.over(*coarse)
+        term = None if self._term is None else self._term.ptap(prolongation)
+        if prolongation.getSize()[1] ** 2 > MULTIPLIED_OUT * monopoles.entry_count:
+            return _MonopoleLevel(half, half.diagonal(), monopoles, term)
+        entries, pattern = half.assembled(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+        entries.axpy(-1, monopoles.entries(), pattern)
+        if term is not None:
+            entries.axpy(1, term, pattern)
         return SparseLevel(entries)
 
 
@@ -106,12 +105,8 @@ class HierarchicalMatrix(StoredMatrix):
 
     def finish(self) -> None:
         half, far_field, size = self._half, self._far_field, self.unknowns.count
-
-        def product(x: np.ndarray) -> np.ndarray:
-            copies = half.rows.read(x)
-            return half.rows.collect(half.product(copies) - far_field.coupling(copies))
-
-        self._shell.product, self._shell.diagonal = product, half.diagonal()
+        self._shell.product = _product(half, far_field.coupling)
+        self._shell.diagonal = half.diagonal()
         if self.comm.size == 1:  # `FarField.rows` needs all skeletons on one rank
             self._shell.expand = lambda: _expanded(half, far_field, size)
         declare_symmetry(self.mat, True)
@@ -121,23 +116,23 @@ class HierarchicalMatrix(StoredMatrix):
         declare_symmetry(self.mat, term is None)
 
     def for_smoothing(self) -> Level:
-        half, shell, unknowns = self._half, self._shell, self.unknowns
-        monopoles, ones = monopoles_of(self._far_field), np.ones(len(unknowns.dofs))
+        rows, diagonal, term = self._half.rows, self._shell.diagonal, self._shell.term
+        monopoles, ones = monopoles_of(self._far_field), np.ones(len(rows.numbers))
         # Keep the row sums, which decide the smallest eigenvalues, by a diagonal correction.
-        exact = half.rows.collect(self._far_field.coupling(np.ones(len(half.rows.numbers))))
-        rough = monopoles.product(ones)
+        exact_part, rough_part = self._far_field.coupling(ones), monopoles.product(ones)
+        exact, rough = rows.collect(np.c_[exact_part, rough_part]).T
         # On the collar, far pairs may be all that a row has, and that correction could make the
         # matrix indefinite. There, first weight each unknown so that its far field is about right.
-        is_far = (abs(rough - exact) > LARGEST_CORRECTION * shell.diagonal) & (rough * exact > 0)
+        is_far = (abs(rough - exact) > LARGEST_CORRECTION * diagonal) & (rough * exact > 0)
         if on_any_rank(self.comm, is_far.any()):
-            monopoles.weigh(np.divide(exact, rough, out=ones.copy(), where=is_far))
-            rough = monopoles.product(ones)
-        rows = shell.layout.diagonal_rows(rough - exact)
-        if shell.term is not None:  # its symmetric part
-            both = own_rows(shell.term) + own_rows(shell.term.transpose(PETSc.Mat()))
-            rows = sparse.csr_array(rows + both / 2)
-        entries = petsc_matrix(self.comm, rows, len(ones))
-        return _MonopoleLevel(entries, monopoles, (half, shell.diagonal))
+            weights = rows.read(np.divide(exact, rough, out=np.ones(len(exact)), where=is_far))
+            monopoles = monopoles.over(rows, sparse.diags_array(weights, format="csr"))
+            rough_part = monopoles.product(ones)
+        defect = rough_part - exact_part
+        if term is not None:  # its symmetric part
+            term = (term + term.transpose(PETSc.Mat())) / 2
+        half = self._half.plus_diagonal(defect)
+        return _MonopoleLevel(half, diagonal + rows.collect(defect), monopoles, term)
 
     def coarsened(self, prolongation: PETSc.Mat) -> Level:
         return self.for_smoothing().coarsened(prolongation)

@@ -16,7 +16,7 @@ from dolfinx_nonlocal.calibration.linalg import (
     LEAST_ROW_SUM,
     SMOOTHING_STEPS,
 )
-from dolfinx_nonlocal.domain.halo import Halo, compacted
+from dolfinx_nonlocal.domain.halo import with_copies
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
 from dolfinx_nonlocal.space.space import Space
@@ -43,9 +43,8 @@ def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
     # Each vertex shares its diagonal among its edges, and an edge takes the smaller of its two
     # shares. So no edge ties a soft row to a stiff one more strongly than the soft row allows.
     share = diagonal / np.maximum(degrees := np.diff(weights.indptr), 1)
-    others, places = compacted(weights.indices)
-    at_other_ends = Halo(space.comm, unknowns.starts, others).read(share)[places]
-    weights.data = np.minimum(np.repeat(share, degrees), at_other_ends)
+    other_ends, compact = with_copies(space.comm, unknowns.starts, weights)
+    weights.data = np.minimum(np.repeat(share, degrees), other_ends.read(share)[compact.indices])
     entries = weights.sum(axis=1) + sums, own[:-1] + unknowns.own.start, own
     return petsc_matrix(space.comm, sparse.csr_array(entries, weights.shape) - weights, len(sums))
 

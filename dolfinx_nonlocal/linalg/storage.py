@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.domain.halo import Halo
+from dolfinx_nonlocal.domain.halo import Halo, with_copies
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.kernels.near.output import SparseRows
@@ -77,11 +77,12 @@ def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
 
 
-def rows_at(matrix: PETSc.Mat, numbers: np.ndarray) -> sparse.csr_array:
-    """Any rows of a sparse PETSc matrix, whichever ranks own them. Collective."""
-    rows = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), MPI.COMM_SELF)
-    columns = PETSc.IS().createStride(matrix.getSize()[1], 0, 1, MPI.COMM_SELF)
-    return own_rows(matrix.createSubMatrices([rows], [columns])[0])
+def between_copies(matrix: PETSc.Mat, rows: Halo) -> tuple[Halo, sparse.csr_array]:
+    """Copies of the columns that these rows of a sparse matrix use, and that block. Collective."""
+    chosen = PETSc.IS().createGeneral(rows.numbers.astype(PETSc.IntType), MPI.COMM_SELF)
+    all_columns = PETSc.IS().createStride(matrix.getSize()[1], 0, 1, MPI.COMM_SELF)
+    block = own_rows(matrix.createSubMatrices([chosen], [all_columns])[0])
+    return with_copies(rows.comm, matrix.getOwnershipRangesColumn(), block)
 
 
 def all_rows(matrix: PETSc.Mat) -> sparse.csr_array:

@@ -31,7 +31,9 @@ def raising_together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except (Exception, KeyboardInterrupt) as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    lowest = np.array([comm.size if failure is None else comm.rank])
+    comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
+    first = int(lowest[0])
     if first == comm.size:
         return
     shared = comm.bcast(_picklable(failure) if comm.rank == first else None, root=first)

@@ -25,7 +25,6 @@ from dolfinx_nonlocal.support.parallel import (
 # The trees, in the order of their roots and of their elements.
 TREES = OMEGA_CELLS, COLLAR_CELLS, FACETS, SAMPLES = range(4)
 _ROLES = (OMEGA, OUTSIDE, FACET, OUTSIDE)
-_BATCH = 2**14  # elements at once, which bounds the memory
 
 
 def all_heights(values: np.ndarray, exterior: ExteriorData) -> np.ndarray:
@@ -70,7 +69,11 @@ class Clustering:
             if planned is not None:  # the rules expect a bend at the slope 1
                 self._heights = all_heights(planned, exterior) / traits.bend
             own = own_run(comm, int(self.bounds[-1]))
-            settled = self._grow(members, own)
+            centres = self._centres(members, own)
+        centres = concatenate_ranks(comm, centres)
+        with raising_together(comm):
+            settled = self._grow(np.concatenate(members), centres, own)
+        del centres
         # At each place, the element's number among its kind: cells, facets or samples.
         self._member_at = concatenate_ranks(comm, settled)
         self._last_described: tuple[np.ndarray, np.ndarray] | None = None
@@ -96,19 +99,23 @@ class Clustering:
             return geometry.boundary.facets[members], np.repeat(beyond[:, None], space.dim, axis=1)
         return geometry.cells.take(members, axis=0), space.cell_nodes.take(members, axis=0)
 
-    def _grow(self, members: list[np.ndarray], own: slice) -> np.ndarray:
-        """Cluster the elements by their centres on the graph. Returns those at the own places."""
-        centres = np.zeros((self.bounds[-1], 4))
-        for tree, of_tree in enumerate(members):
-            for start in range(0, len(of_tree), _BATCH):
-                vertices, sources = self._corners(tree, of_tree[start : start + _BATCH])
-                batch = centres[self.bounds[tree] + start :][: len(vertices)]
-                batch[:, :U] = _corner_means(self._points, vertices)
-                # A power's slopes have no scale of their own, so its clusters ignore the height.
-                if self._heights is not None and not self._traits.kinked:
-                    batch[:, U] = _corner_means(self._heights, sources)
+    def _centres(self, members: list[np.ndarray], own: slice) -> np.ndarray:
+        """On the graph, for a run of the elements in their first order."""
+        parts = []
+        for tree, first in zip(TREES, self.bounds):
+            run = slice(max(own.start - first, 0), max(own.stop - first, 0))
+            vertices, sources = self._corners(tree, members[tree][run])
+            parts.append(centres := np.zeros((len(vertices), 4)))
+            centres[:, :U] = _corner_means(self._points, vertices)
+            # A power's slopes have no scale of their own, so its clusters ignore the height.
+            if self._heights is not None and not self._traits.kinked:
+                centres[:, U] = _corner_means(self._heights, sources)
+        return np.concatenate(parts)
+
+    def _grow(self, order: np.ndarray, centres: np.ndarray, own: slice) -> np.ndarray:
+        """Cluster the elements by their centres, and return those that end at the own places."""
         clusters = np.zeros(2 * (len(centres) // LANES + len(TREES)), CLUSTER)
-        roots, order = clusters[: len(TREES)], np.concatenate(members)
+        roots = clusters[: len(TREES)]
         roots["start"], roots["stop"], roots["role"] = self.bounds[:-1], self.bounds[1:], _ROLES
         count = grow_tree(centres, order, clusters, len(TREES), own.start, own.stop)
         self.clusters = clusters[:count]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from dolfinx_nonlocal.domain.halo import compacted
 from dolfinx_nonlocal.kernels.interactions import find_interactions
 from dolfinx_nonlocal.kernels.records import OMEGA
 from dolfinx_nonlocal.simd.lanes import LANES
@@ -155,7 +156,7 @@ def _needed(
     parents = np.flatnonzero(ownership.is_held & (tiers > 0))
     is_needed[np.r_[parents, clusters["left"][parents], clusters["left"][parents] + 1]] = True
     starts, stops = clusters["start"][has_elements], clusters["stop"][has_elements]
-    return np.flatnonzero(is_needed | has_elements), np.unique(ranges(starts, stops - starts))
+    return np.flatnonzero(is_needed | has_elements), compacted(ranges(starts, stops - starts))[0]
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
