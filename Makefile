@@ -10,7 +10,7 @@ endif
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: help setup demo test test-serial test-parallel lint lab
+.PHONY: help setup demo test test-serial test-parallel test-network lint lab
 .NOTPARALLEL:
 
 help:
@@ -51,6 +51,11 @@ test-parallel: setup
 	    files=$$([ $$ranks != 4 ] || echo $(ON_FOUR)); \
 	    $(BIN)/mpirun -n $$ranks $(BIN)/python -m pytest -q -m parallel -p no:cacheprovider $$files || exit; \
 	done
+
+# MPICH takes each rank for a node of its own, and sends over the loopback interface. Its default
+# UCX module then loses messages to a receive from any source, which MUMPS uses.
+test-network:
+	MPIR_CVAR_NOLOCAL=1 MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp FI_TCP_IFACE=lo $(MAKE) test-parallel
 
 lint: setup
 	$(BIN)/python -m ruff check

@@ -8,13 +8,13 @@ import numpy as np
 
 from dolfinx_nonlocal.assembly.assembler import Assembler
 from dolfinx_nonlocal.assembly.form import read_function
-from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.operators.base import ball_volume
 from dolfinx_nonlocal.operators.mean_curvature import MeanCurvature
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.checks import real_in
+from dolfinx_nonlocal.systems.apply import apply
 
 
 def mean_curvature(
@@ -32,11 +32,9 @@ def mean_curvature(
     weighted by its basis function. At all other vertices it is zero. The keywords are those of
     `NonlocalForm`: pass the problem's `g` unless it is constant beyond the mesh.
     """
-    operator, space = MeanCurvature(s), Space(domain, boundary)
-    assembler = Assembler(operator, space, assembly_tol, "auto")
-    residual = assembler.evaluate_once(*read_function(assembler, u, g)).residual
-    masses = space.unknowns.take(operator.load_factor(domain.dim) * load_vector(domain, 1, 0))
-    return domain.numbering.function(space.values(residual / masses), "mean_curvature")
+    result = apply(MeanCurvature(s), u, domain, g=g, boundary=boundary, assembly_tol=assembly_tol)
+    result.name = "mean_curvature"
+    return result
 
 
 def geometric_error(

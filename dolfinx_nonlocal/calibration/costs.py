@@ -8,7 +8,8 @@ HIERARCHICAL_FROM = (2000, 7000, 30000)  # unknowns from which it makes a whole 
 SKELETONS_FROM = (3000, 2000, 20000)  # the same for filling a dense matrix from skeletons
 HIERARCHICAL_BYTES = (3e3, 12e3, 150e3)  # at the peak, for each unknown
 GRAPH_MEMORY_FACTOR = 1.7  # a graph's skeletons are larger, and Newton's method keeps two
-BYTES_PER_CELL = 600  # the plan, on every rank
+BYTES_PER_CELL = 500  # of a plan, which the ranks divide unless the storage is dense
+OUTLINE_BYTES_PER_CELL = 100  # of the trees, on every rank while a plan is made
 BYTES_PER_SPARSE_ENTRY = 48  # at the peak of assembly
 SPARSE_BELOW = 0.15  # the share of entries that are not zero
 

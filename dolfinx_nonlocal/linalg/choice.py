@@ -48,7 +48,8 @@ def _bytes_on_rank(storage: str, traits: Traits, space: Space) -> float:
     else:
         matrix = costs.HIERARCHICAL_BYTES[space.dim - 1] * size / ranks
         matrix *= 1 if traits.linear else costs.GRAPH_MEMORY_FACTOR
-    return matrix + costs.BYTES_PER_CELL * len(space.domain.geometry.cells)
+    per_cell = costs.BYTES_PER_CELL / (1 if storage == "dense" else ranks)
+    return matrix + (per_cell + costs.OUTLINE_BYTES_PER_CELL) * len(space.domain.geometry.cells)
 
 
 def _dense_is_indexable(space: Space) -> bool:

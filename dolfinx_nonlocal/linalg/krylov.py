@@ -1,12 +1,13 @@
 """The Krylov method and the preconditioner, unless the user's options name others."""
 
+import math
 import weakref
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.calibration import costs
+from dolfinx_nonlocal.calibration import costs, iteration
 from dolfinx_nonlocal.calibration.linalg import GMRES_RESTART, JACOBI_STEPS, LOCAL_FROM
 from dolfinx_nonlocal.linalg.bpx import BPX
 from dolfinx_nonlocal.linalg.multigrid import multigrid
@@ -78,13 +79,15 @@ class Krylov:
     """
 
     may_lag = False
+    _spared = 1.0  # the factor by which `economise` has cut the iterations
+    _rough_rtol: float | None = None  # what it has set
 
     def __init__(
         self, ksp: PETSc.KSP, space: Space, matrix: Level, traits: Traits, preconditioner: str,
         options: Options, rtol: float,
     ) -> None:  # fmt: skip
         self.ksp, self.space, self.matrix, self.traits = ksp, space, matrix, traits
-        self._options, pc_type = options, options.pc_type
+        self._options, self._rtol, pc_type = options, rtol, options.pc_type
         self._wasted_steps = 0.0  # those that multigrid would have saved
         self._adapts = (
             preconditioner == "auto"
@@ -133,10 +136,24 @@ class Krylov:
         """Take in how many iterations a solve needs."""
         if not self.traits.linear:  # only a matrix that stays pays for a set-up over many solves
             self._wasted_steps = 0.0
-        self._wasted_steps += max(iterations - costs.MULTIGRID_SOLVE, 0)
+        self._wasted_steps += max(iterations * self._spared - costs.MULTIGRID_SOLVE, 0)
         if self._adapts and self._wasted_steps > costs.MULTIGRID_SET_UP:
             self._adapts, self.preconditioner = False, "multigrid"
             self._use(_Multilevel(self))
+
+    def economise(self, last_step: float, *, keeps_unknowns: bool) -> None:
+        """Solve for a Newton step no better than it deserves, unless the user has set how well."""
+        ksp, (least, most) = self.ksp, iteration.INEXACT_RTOLS
+        if "ksp_rtol" not in self._options and ksp.rtol in (self._rtol, self._rough_rtol):
+            self._rough_rtol = min(max(min(last_step, 1) ** 2, least), most)
+            ksp.setTolerances(rtol=self._rough_rtol)
+            self._spared = math.log(self._rtol, self._rough_rtol)
+        self.may_lag = keeps_unknowns and last_step <= iteration.STALE_PRECONDITIONER
+
+    def stop_economising(self) -> None:
+        if self.ksp.rtol == self._rough_rtol:
+            self.ksp.setTolerances(rtol=self._rtol)
+        self.may_lag, self._spared, self._rough_rtol = False, 1.0, None
 
     def allow_any_matrix(self) -> bool:
         """Leave CG, which needs a symmetric, definite matrix. Returns whether that is a change."""

@@ -25,10 +25,8 @@ class Callbacks:
     def _create_snes(
         self, comm: MPI.Comm, kind: str, residual: PETSc.Vec, options: Options
     ) -> PETSc.SNES:
-        snes, failed = (
-            PETSc.SNES().create(comm),
-            PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_DOMAIN,
-        )
+        failed = PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_DOMAIN
+        snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setType(kind)
         snes.setTolerances(rtol=1e-6, stol=1e-8, atol=0, max_it=MOST_STEPS)

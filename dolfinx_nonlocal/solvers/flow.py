@@ -77,13 +77,8 @@ class GradientFlow:
     ) -> None:
         if not isinstance(problem, NonlocalProblem):
             raise TypeError(f"problem must be a NonlocalProblem, not {type(problem).__name__}.")
-        self.problem, self.tau, self.alpha, self.tol, self.max_steps = (
-            problem,
-            tau,
-            alpha,
-            tol,
-            max_steps,
-        )
+        self.problem, self.tau, self.alpha = problem, tau, alpha
+        self.tol, self.max_steps = tol, max_steps
         self._made_for: tuple[object, float] | None = None
         self._prepare()
         self.history: list[Step] = []
@@ -116,10 +111,8 @@ class GradientFlow:
         problem, equation = self.problem, self.problem.equation
         self.history = []
         problem.read_data(in_time=True)
-        x, relaxation = (
-            equation.unknowns_of(self.u),
-            Relaxation(1.0, wall_width=wall_width(equation)),
-        )
+        x = equation.unknowns_of(self.u)
+        relaxation = Relaxation(1.0, wall_width=wall_width(equation))
         if equation.traits.kinked:
             x = x if equation.height_range(x) else starting_point(equation, self.u, bounded=False)
             softening = final_softening(equation) * equation.height_range(x)

@@ -64,18 +64,13 @@ class Newton(Callbacks):
         # Rough steps are more steps, which a user's own limit or method may not allow for.
         if snes.getTolerances()[3] >= MOST_STEPS and snes.getType() in _NEWTON_TYPES:
             equation.corrector.enter()
-        self._own_rtol, self._last_step, self._spared = snes.ksp.rtol, math.inf, 1.0
+        self._last_step = math.inf
         try:
             return self._solve_from(x, report)
         finally:
             self._report = None
-            self._leave_corrector()
-
-    def _leave_corrector(self) -> None:
-        if "ksp_rtol" not in self._options:
-            self.snes.ksp.setTolerances(rtol=self._own_rtol)
-        self.krylov.may_lag = False
-        self._equation.corrector.leave()
+            self.krylov.stop_economising()
+            equation.corrector.leave()
 
     def _solve_from(self, x: PETSc.Vec, report: Report) -> str:
         equation, snes, bounds = self._equation, self.snes, self._bounds
@@ -132,20 +127,10 @@ class Newton(Callbacks):
     def _jacobian(self, _: Any, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._at(x)
         if self._equation.corrector.is_rough and x.size >= fitted.INEXACT_FROM:
-            self._economise(self._last_step)
+            # With bounds the unknowns change from step to step.
+            self.krylov.economise(self._last_step, keeps_unknowns=not self._bounds.are_given)
         if not self._equation.is_symmetric:
             self.krylov.allow_any_matrix()
-
-    def _economise(self, last_step: float) -> None:
-        """Solve for a step no better than it deserves, unless the user has set how well."""
-        ksp, (least, most) = self.snes.ksp, fitted.INEXACT_RTOLS
-        if "ksp_rtol" not in self._options and self._own_rtol == _NONLINEAR_RTOL:
-            ksp.setTolerances(rtol=min(max(min(last_step, 1) ** 2, least), most))
-            self._spared = math.log(_NONLINEAR_RTOL, ksp.rtol)  # of the iterations, as a factor
-        # With bounds the unknowns change from step to step.
-        self.krylov.may_lag = (
-            last_step <= fitted.STALE_PRECONDITIONER and not self._bounds.are_given
-        )
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale the step y, which PETSc is about to subtract from x."""
@@ -184,7 +169,7 @@ class Newton(Callbacks):
             state.residual.copy(snes.getFunction()[0])
         if iteration:
             iterations = snes.ksp.getIterationNumber()
-            self.krylov.adapt(iterations * self._spared)
+            self.krylov.adapt(iterations)
             assert self._report is not None
             self._report(
                 Step(self._residual_norm, state.energy, self._length, iterations), revision
