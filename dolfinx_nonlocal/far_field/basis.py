@@ -1,7 +1,5 @@
 """The nested skeletons of all clusters, and the passes up and down the trees."""
 
-from collections.abc import Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -64,14 +62,15 @@ class Basis:
     Attributes:
         cells: The elements of this rank's clusters of tier 0.
         skeletons, sizes: The points, and how many of them each cluster uses.
+        transfers: The interpolation matrices, by tier.
         normals, exact_heights, exact_weights: At the points of exact clusters, which come first.
     """
 
     def __init__(self, plan: Plan, states: np.ndarray) -> None:
         self._plan, comm = plan, plan.comm
         clusters, accuracy = plan.forest.clusters, plan.accuracy
-        self._rule = rule_table()[accuracy.dim + 1, accuracy.skeleton_degree]
-        self.shapes, self.rule_weights = simplex_rule(accuracy.dim + 1, self._rule["degree"])
+        self.rule = rule_table()[accuracy.dim + 1, accuracy.skeleton_degree]
+        self.shapes, self.rule_weights = simplex_rule(accuracy.dim + 1, self.rule["degree"])
         starts, cell_counts = clusters["start"], clusters["stop"] - clusters["start"]
         held_tiers = np.where(plan.ownership.is_held, clusters["tier"], -1)
 
@@ -91,10 +90,10 @@ class Basis:
         self.sizes, self._blocks = np.zeros(len(clusters), np.int64), 0
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
         self._exchange = Exchange(plan, self.skeletons, self.sizes) if comm.size > 1 else None
-        self._tiers, self._disagrees = [], False
+        self.transfers, self._disagrees = [], False
         self._idle_scratch: list[tuple[Record, np.ndarray]] = []
         for tier in range(1 + comm.allreduce(held_tiers.max(initial=-1), MPI.MAX)):
-            self._tiers.append(self._add_tier(np.flatnonzero(held_tiers == tier), states))
+            self.transfers.append(self._add_tier(np.flatnonzero(held_tiers == tier), states))
             if self._exchange is not None:
                 self._add_foreign(*self._exchange.fetch(tier))
         self.unresolved = sum(int(factors.unresolved) for factors, _ in self._idle_scratch)
@@ -111,13 +110,6 @@ class Basis:
     @property
     def point_count(self) -> int:
         return self._blocks * LANES
-
-    def interpolations(self) -> Iterator[tuple[int, np.ndarray]]:
-        """This rank's clusters, children first, with matrices of shape (skeleton, candidates)."""
-        for part in chain.from_iterable(self._tiers):
-            matrices = np.split(part.weights, part.starts[1:-1])
-            for index, size, matrix in zip(part.indices.tolist(), part.sizes, matrices):
-                yield index, matrix.reshape(size, -1)
 
     def _register(self, indices: np.ndarray, sizes: np.ndarray, points: np.ndarray) -> None:
         blocks = _padded(sizes) // LANES
@@ -165,7 +157,7 @@ class Basis:
             most = np.minimum(counts[places], LARGEST_SKELETON)
             points = np.empty((most.sum() // LANES, 4, LANES))
             build_skeletons(
-                indices[places], clusters, plan.forest.elements, states, self._rule,
+                indices[places], clusters, plan.forest.elements, states, self.rule,
                 self.skeletons, not plan.accuracy.traits.linear, SKELETON_WIDTH,
                 plan.accuracy.skeleton_threshold, factors, sizes, starts, weights, points,
             )  # fmt: skip
@@ -199,7 +191,7 @@ class Basis:
                 self._cell_offsets, at_cells, upward, buffer,
             )  # fmt: skip
 
-        for tier in self._tiers if upward else self._tiers[::-1]:
+        for tier in self.transfers if upward else self.transfers[::-1]:
             in_threads(tier, run, lambda: aligned_empty((MOST_CANDIDATES,)))
 
     def charges(self, at_points: np.ndarray) -> np.ndarray:

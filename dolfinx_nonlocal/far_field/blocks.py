@@ -1,85 +1,67 @@
 """Multiply a far field out into dense blocks, which is much cheaper than integrating them."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 
 from dolfinx_nonlocal.far_field.basis import Basis
-from dolfinx_nonlocal.kernels.near.output import SparseRows
-from dolfinx_nonlocal.kernels.records import U
-from dolfinx_nonlocal.operators.integrand import Integrand
+from dolfinx_nonlocal.kernels.far.blocks import BLOCK_WORK, Moments, add_blocks, build_moments
+from dolfinx_nonlocal.kernels.matrices import DenseRows
+from dolfinx_nonlocal.simd.compiler import Record, aligned_empty, new_record
 from dolfinx_nonlocal.simd.lanes import LANES
-from dolfinx_nonlocal.tree.plan import Plan, ranges
+from dolfinx_nonlocal.support.threads import in_threads, thread_count
+from dolfinx_nonlocal.tree.plan import Plan, ranges, runs
 
-_BLOCK_ENTRIES = 2**16
-
-
-class _Moments(NamedTuple):
-    """The charges that the basis functions of `rows` put on the points of a skeleton."""
-
-    rows: np.ndarray
-    charges: np.ndarray  # shape (points, rows)
+_TASK_ENTRIES = 2**24  # some ten milliseconds
 
 
-def _merged(rows: np.ndarray, charges: np.ndarray) -> _Moments:
-    """Add up the columns of each row, and drop those of no unknown."""
-    order = np.argsort(rows, kind="stable")[np.count_nonzero(rows < 0) :]
-    firsts = np.flatnonzero(np.diff(rows[order], prepend=-1))
-    return _Moments(rows[order[firsts]], np.add.reduceat(charges[:, order], firsts, axis=1))
+def _moments(plan: Plan, basis: Basis, highest_tier: int) -> Moments:
+    forest, clusters = plan.forest, plan.forest.clusters
+    used = np.flatnonzero(
+        forest.is_tested & (clusters["tier"] >= 0) & (clusters["tier"] <= highest_tier)
+    )
+    starts, counts = clusters["start"][used], (clusters["stop"] - clusters["start"])[used]
+    rows = forest.elements["rows"][:, : plan.accuracy.dim + 1].copy()[ranges(starts, counts)]
+    keys = np.sort((np.repeat(used, counts)[:, None] * forest.row_count + rows)[rows >= 0])
+    holders, rows = np.divmod(keys[np.diff(keys, prepend=-1) > 0], forest.row_count)
 
+    counts = np.bincount(holders, minlength=len(clusters))
+    widths = counts + -counts % LANES
+    row_starts, starts = (np.r_[0, np.cumsum(sizes)] for sizes in (counts, widths * basis.sizes))
+    moments = Moments(row_starts, rows, starts, aligned_empty((starts[-1],)), widths)
+    moments.charges[:] = 0
 
-def _moments(plan: Plan, basis: Basis) -> dict[int, _Moments]:
-    clusters, elements = plan.forest.clusters, plan.forest.elements
-    starts, stops, lefts = (clusters[name].tolist() for name in ("start", "stop", "left"))
-    rows, measures = elements["rows"][:, : plan.accuracy.dim + 1], elements["measure"]
-    tested, blocks = (basis.shapes * basis.rule_weights).T, basis.skeletons.blocks
-    is_tested, is_base = plan.forest.is_tested, clusters["tier"] == 0
-    moments: dict[int, _Moments] = {}
-    for index, matrix in basis.interpolations():
-        if not is_tested[index]:
-            continue
-        if is_base[index]:
-            cells = slice(starts[index], stops[index])
-            on_cells = matrix[:, : len(rows[cells]) * len(tested)].reshape(-1, len(tested)) @ tested
-            charges = on_cells.reshape(len(matrix), len(rows[cells]), -1) * measures[cells, None]
-            moments[index] = _merged(rows[cells].ravel(), charges.reshape(len(matrix), -1))
-        else:
-            left, right = moments[lefts[index]], moments[lefts[index] + 1]
-            of_left = matrix[:, : len(left.charges)]
-            of_right = matrix[:, LANES * blocks[lefts[index]] :][:, : len(right.charges)]
-            charges = np.c_[of_left @ left.charges, of_right @ right.charges]
-            moments[index] = _merged(np.r_[left.rows, right.rows], charges)
+    def build(part: tuple[np.ndarray, ...], scratch: tuple[np.ndarray, np.ndarray]) -> None:
+        build_moments(*part, clusters, forest.elements, basis.rule, basis.sizes, moments, *scratch)
+
+    for tier in basis.transfers[: highest_tier + 1]:
+        in_threads(tier, build, lambda: (np.empty(forest.row_count, np.int32), np.empty(LANES)))
     return moments
 
 
-def far_rows(
-    plan: Plan, basis: Basis, integrand: Integrand, secant_share: float, own: slice
-) -> Iterator[SparseRows]:
-    """The far couplings' terms of H, in the rows `own`. The basis must hold every cluster."""
-    moments, skeletons = _moments(plan, basis), basis.skeletons
-    points = skeletons.points.swapaxes(0, 1).reshape(4, -1)
+def add_far_blocks(
+    plan: Plan, basis: Basis, settings: Record, secant_share: float, dense: DenseRows
+) -> None:
+    """Add the far couplings' terms of H in these rows. The plan must be whole."""
     pairs = plan.far[plan.forest.is_tested[plan.far[:, 1]]]
+    if not (len(pairs) and dense.row_count):
+        return
+    moments = _moments(plan, basis, int(plan.forest.clusters["tier"][pairs].max()))
+    counts = np.diff(moments.row_starts)
     # Either side may take a pair's rows; alternating gives all rows a like share.
     pairs = np.where(pairs.sum(axis=1, keepdims=True) % 2, pairs, pairs[:, ::-1])
-    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
-    clusters, firsts = np.unique(pairs[:, 0], return_index=True)
-    for cluster, partners in zip(clusters, np.split(pairs[:, 1], firsts[1:])):
-        rows, charges = moments[cluster]
-        first, last = np.searchsorted(rows, (own.start, own.stop))
-        if first == last:
-            continue
-        here = points[:, LANES * skeletons.first[cluster] :][:, : len(charges), None]
-        sizes = basis.sizes[partners]
-        there = points[:, None, ranges(LANES * skeletons.first[partners], sizes)]
-        kernel = -2 * integrand.stiffness(here[:U], there[:U], here[U] - there[U], secant_share)
-        others = [moments[partner] for partner in partners]
-        blocks = np.split(kernel, np.cumsum(sizes[:-1]), axis=1)
-        potentials = np.hstack([block @ other.charges for block, other in zip(blocks, others)])
-        columns = np.concatenate([other.rows for other in others])
-        step = max(LANES, _BLOCK_ENTRIES // max(len(columns), 1))
-        for start in range(first, last, step):
-            part = slice(start, min(start + step, last))
-            count, values = len(rows[part]), charges[:, part].T @ potentials
-            starts = len(columns) * np.arange(count + 1)
-            yield SparseRows(rows[part], starts, np.tile(columns, count), values.ravel())
+    pairs = pairs[np.argsort(plan.forest.clusters["start"][pairs[:, 0]], kind="stable")]
+
+    def fill(band: tuple[int, int], work: Record) -> None:
+        (low, high), rows = band, moments.rows
+        in_band = np.diff(np.r_[0, np.cumsum((low <= rows) & (rows < high))][moments.row_starts])
+        entries = in_band[pairs[:, 0]] * counts[pairs[:, 1]]
+        for task in runs(pairs[entries > 0], entries[entries > 0], _TASK_ENTRIES):
+            add_blocks(
+                task, basis.skeletons, basis.sizes, settings, secant_share, moments, low, high,
+                dense, work,
+            )  # fmt: skip
+
+    # Each thread writes a band of rows, so that none needs a lock.
+    ends = dense.first_row + np.linspace(0, dense.row_count, thread_count() + 1).astype(int)
+    in_threads(itertools.pairwise(ends.tolist()), fill, lambda: new_record(BLOCK_WORK))

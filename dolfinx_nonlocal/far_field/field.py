@@ -6,15 +6,15 @@ space. The residual is the frozen matrix applied to u. Kernel values are compute
 which takes about as long as reading them from memory would.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.far_field.basis import Basis
-from dolfinx_nonlocal.far_field.blocks import far_rows
+from dolfinx_nonlocal.far_field.blocks import add_far_blocks
 from dolfinx_nonlocal.kernels.far.sums import FAR_WORK, far_sums
-from dolfinx_nonlocal.kernels.near.output import SparseRows
+from dolfinx_nonlocal.kernels.matrices import DenseRows
 from dolfinx_nonlocal.kernels.records import ENERGY, FLUX, STIFFNESS
 from dolfinx_nonlocal.kernels.sums import Sums, lower_products, summed_by_row
 from dolfinx_nonlocal.operators.integrand import Integrand
@@ -65,6 +65,13 @@ class FarField:
         (baseline,) = -largest_over_ranks(comm, -self._heights[basis.cells < forest.omega_count])
         self._integrate((self._heights - baseline) @ basis.shapes, basis.exact_heights - baseline)
 
+    def _settings_for(self, wants_residual: bool) -> Record:
+        settings = self._settings.copy()
+        # Rough powers differ between passes, and constants would leave the null space.
+        settings.wants_matrix, settings.rough_powers = True, False
+        settings.wants_residual = wants_residual
+        return settings
+
     def _potentials(
         self,
         pairs: np.ndarray,
@@ -72,10 +79,8 @@ class FarField:
         charges: np.ndarray,
         keep: Callable[[np.ndarray, np.ndarray], None] | None = None,
     ) -> np.ndarray:
-        plan, basis, settings = self.plan, self.basis, self._settings.copy()
-        # Rough powers would not match those of `rows`, and constants would leave the null space.
-        settings.wants_matrix, settings.rough_powers = True, False
-        settings.wants_residual = (channels[:, 0] != STIFFNESS).any()
+        plan, basis = self.plan, self.basis
+        settings = self._settings_for((channels[:, 0] != STIFFNESS).any())
 
         def run(task: np.ndarray, state: tuple[np.ndarray, Record]) -> None:
             strengths = np.empty(len(task))
@@ -151,9 +156,9 @@ class FarField:
             self.basis.potentials(self._potentials(self._couplings, _PRODUCT, charges))[0]
         )
 
-    def rows(self, own: slice) -> Iterator[SparseRows]:
-        """−C as terms of the half matrix H, in the rows `own`. The plan must be whole."""
-        return far_rows(self.plan, self.basis, self._integrand, self.secant_share, own)
+    def add_couplings(self, dense: DenseRows) -> None:
+        """Add −C as terms of the half matrix H. The plan must be whole; no rank communicates."""
+        add_far_blocks(self.plan, self.basis, self._settings_for(False), self.secant_share, dense)
 
     def strengths(self) -> tuple[np.ndarray, np.ndarray]:
         """This rank's far pairs with unknowns on both sides, and for each the sum of its C."""

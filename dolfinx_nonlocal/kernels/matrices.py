@@ -1,5 +1,7 @@
 """Loops over the storage of a half matrix H, where A = H + Hᵀ."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_nonlocal.simd.compiler import kernel
@@ -7,18 +9,28 @@ from dolfinx_nonlocal.simd.compiler import kernel
 _TILE = 32
 
 
+class DenseRows(NamedTuple):
+    """Some rows of a dense matrix. Column j of the i-th is entries[offsets[j] + i·strides[j]]."""
+
+    first_row: int
+    row_count: int
+    offsets: np.ndarray
+    strides: np.ndarray
+    entries: np.ndarray
+
+
 @kernel
 def add_rows(
-    rows: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray,
-    first_row: int, row_count: int, offsets: np.ndarray, strides: np.ndarray, dense: np.ndarray,
-) -> None:  # fmt: skip
-    """Add those sparse rows that are own. Entry (i, j) is dense[offsets[j] + i·strides[j]]."""
+    rows: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, dense: DenseRows
+) -> None:
+    """Add those sparse rows that are among the dense ones."""
+    first_row, row_count, offsets, strides, entries = dense
     for n in range(len(rows)):
         if 0 <= rows[n] - first_row < row_count:
             row = np.uint64(rows[n] - first_row)
             for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
                 column = np.uint32(columns[k])
-                dense[offsets[column] + row * strides[column]] += values[k]
+                entries[offsets[column] + row * strides[column]] += values[k]
 
 
 @kernel

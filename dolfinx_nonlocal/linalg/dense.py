@@ -11,7 +11,7 @@ from dolfinx_nonlocal.calibration.linalg import MESSAGE_ENTRIES, THREADED_FROM
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
-from dolfinx_nonlocal.kernels.matrices import add_rows, add_transpose, symmetrise
+from dolfinx_nonlocal.kernels.matrices import DenseRows, add_rows, add_transpose, symmetrise
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
 from dolfinx_nonlocal.linalg.storage import (
@@ -71,19 +71,21 @@ class DenseLevel(Level):
 class DenseMatrix(DenseLevel, StoredMatrix):
     """The memory has one block for each rank's columns.
 
-    The kernels deliver rows of the half matrix H, so during assembly each block is stored by rows:
-    the entry (own row i, column j) is at `_offsets[j] + i * _strides[j]`. `finish` then adds the
-    transposed blocks from the other ranks, and leaves PETSc's order.
+    The kernels deliver rows of the half matrix H, so during assembly each block is stored by rows.
+    `finish` then adds the transposed blocks from the other ranks, and leaves PETSc's order.
     """
 
     def __init__(self, unknowns: Rows) -> None:
         StoredMatrix.__init__(self, unknowns)
         DenseLevel.__init__(self, unknowns.comm, unknowns.starts)
         widths, own = np.diff(self.row_starts), self.columns.shape[1]
-        self._strides = np.repeat(widths, widths).astype(np.uint64)
-        block_starts = np.repeat(self.row_starts[:-1], widths)
-        self._offsets = (np.arange(len(self.columns)) + block_starts * (own - 1)).astype(np.uint64)
-        self._lock, self._is_blank = threading.Lock(), True
+        strides, block_starts = np.repeat(widths, widths), np.repeat(self.row_starts[:-1], widths)
+        offsets = np.arange(len(self.columns)) + block_starts * (own - 1)
+        self._rows = DenseRows(
+            unknowns.own.start, own, offsets.astype(np.uint64), strides.astype(np.uint64),
+            self.columns.ravel(),
+        )  # fmt: skip
+        self._lock = threading.Lock()
         self._foreign: list[list[SparseRows]] = [[] for _ in widths]  # rows for each other rank
         # The places of the local term, and the entries that were there before it.
         self._overwritten: tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -112,15 +114,17 @@ class DenseMatrix(DenseLevel, StoredMatrix):
 
     def begin(self, rows: Halo) -> None:
         assert len(rows.numbers) == self.unknowns.count, "Dense storage takes a whole plan."
-        if not self._is_blank:
-            self.columns.fill(0)
-        self._is_blank, self._overwritten = False, None
+        # Also for new memory, whose pages would otherwise be fetched under the lock.
+        parts = np.array_split(
+            self.columns, thread_count() if len(self.columns) > THREADED_FROM else 1
+        )
+        in_threads(parts, lambda part, _: part.fill(0), lambda: None)
+        self._overwritten = None
         self._foreign = [[] for _ in self._foreign]
 
     def _add_own(self, chunk: SparseRows) -> None:
-        first, own = self.row_starts[self.comm.rank], self.columns.shape[1]
         with self._lock:
-            add_rows(*chunk, first, own, self._offsets, self._strides, self.columns.ravel())
+            add_rows(*chunk, self._rows)
 
     def add(self, chunk: SparseRows) -> None:
         self._add_own(chunk)
@@ -134,8 +138,7 @@ class DenseMatrix(DenseLevel, StoredMatrix):
 
     def take_far_field(self, far_field: FarField) -> None:
         with raising_together(self.comm):
-            for chunk in far_field.rows(self.unknowns.own):
-                self._add_own(chunk)
+            far_field.add_couplings(self._rows)
 
     def end_round(self) -> None:
         outgoing, self._foreign = self._foreign, [[] for _ in self._foreign]

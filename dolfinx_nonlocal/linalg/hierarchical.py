@@ -5,7 +5,6 @@ holds the terms of its own pairs, which may lie in any row. So a product reads t
 those need from their owners, and returns the sums to them.
 """
 
-import itertools
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,7 +14,7 @@ from dolfinx_nonlocal.calibration.linalg import LARGEST_CORRECTION, MULTIPLIED_O
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
-from dolfinx_nonlocal.kernels.matrices import add_rows
+from dolfinx_nonlocal.kernels.matrices import DenseRows, add_rows
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.linalg.combination import Product
 from dolfinx_nonlocal.linalg.dense import add_own_transpose
@@ -36,8 +35,10 @@ def _expanded(half: HalfMatrix, far_field: FarField, size: int) -> np.ndarray:
     """H + Hᵀ − C as a dense array, on a single rank."""
     dense = np.zeros((size, size))
     offsets, strides = np.arange(size, dtype=np.uint64), np.full(size, size, np.uint64)
-    for chunk in itertools.chain(half.chunks(), far_field.rows(slice(0, size))):
-        add_rows(*chunk, 0, size, offsets, strides, dense.ravel())
+    rows = DenseRows(0, size, offsets, strides, dense.ravel())
+    for chunk in half.chunks():
+        add_rows(*chunk, rows)
+    far_field.add_couplings(rows)
     add_own_transpose(dense)
     return dense
 
@@ -107,7 +108,7 @@ class HierarchicalMatrix(StoredMatrix):
         half, far_field, size = self._half, self._far_field, self.unknowns.count
         self._shell.product = _product(half, far_field.coupling)
         self._shell.diagonal = half.diagonal()
-        if self.comm.size == 1:  # `FarField.rows` needs all skeletons on one rank
+        if self.comm.size == 1:  # that needs all skeletons on one rank
             self._shell.expand = lambda: _expanded(half, far_field, size)
         declare_symmetry(self.mat, True)
 
