@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from _common import WORLD, header, in_child, integral, row, run, warm_up
+from _common import WORLD, header, in_child, integral, row, run
 import dolfinx
 import numpy as np
 
@@ -49,16 +49,29 @@ def square_mesh(unknowns):
     return dolfinx.mesh.create_rectangle(WORLD, [[-1, -1], [1, 1]], [cells, cells])
 
 
-def solved(kind, mesh):
-    problem = nl.NonlocalProblem(OPERATORS[kind], nl.Domain(mesh), f=1, storage="hierarchical")
+def solved(kind, mesh, **keywords):
+    domain = nl.Domain(mesh)
+    problem = nl.NonlocalProblem(OPERATORS[kind], domain, f=1, storage="hierarchical", **keywords)
     problem.solve()
     return problem
 
 
+def whole_bytes(problem):
+    """For each unknown, the bytes of the arrays over the whole mesh that the problem keeps."""
+    geometry, seen, found = problem.domain.geometry, set(), [problem]
+    lengths = {len(geometry.points), len(geometry.cells), problem.num_unknowns}
+    for item in found:
+        if isinstance(item, tuple | list | dict) or "dolfinx_nonlocal" in type(item).__module__:
+            new = {id(x): x for x in gc.get_referents(item) if id(x) not in seen}
+            seen.update(new)
+            found += new.values()
+    arrays = [x for x in found if isinstance(x, np.ndarray) and lengths & set(x.shape)]
+    return sum(array.nbytes for array in arrays) / problem.num_unknowns
+
+
 def measure(kind, unknowns):
     """From DOLFINx's mesh to the solution. Each figure is that of the rank which has the most."""
-    warm_up()
-    solved(kind, square_mesh(3000))
+    solved(kind, square_mesh(400), preconditioner="multigrid")  # loads the compiled code
     mesh = square_mesh(unknowns)
     gc.collect()  # or that of the start would fall into the solve
     ctypes.CDLL(None).malloc_trim(0)
@@ -72,13 +85,14 @@ def measure(kind, unknowns):
     vectors, sent = matrix.createVecs(), metered("sent")
     matrix.mult(*vectors)
     figures = np.array(WORLD.allgather([work, seconds, memory, (metered("sent") - sent) / 1024]))
-    return *figures.max(axis=0), figures[:, 0].mean(), integral(problem.u, problem.domain)
+    whole, value = whole_bytes(problem), integral(problem.u, problem.domain)
+    return *figures.max(axis=0), figures[:, 0].mean(), whole, value
 
 
 def table(kind):
     header(
         f"{kind}, ranks", "CPU, s", "share", "over the mean", "with waiting, s", "MiB", "share",
-        "sent in a product, KiB", "∫u differs by",
+        "sent in a product, KiB", "whole arrays, bytes an unknown", "∫u differs by",
     )  # fmt: skip
     checkouts = {"": {}}
     if "BESIDE" in os.environ:
@@ -88,13 +102,13 @@ def table(kind):
         for name, checkout in checkouts.items():
             for count in (1, 4, 16):
                 found = in_child(measure, kind, 100_000, ranks=count, **setting, **checkout)
-                work, seconds, memory, sent, mean, value = found
+                work, seconds, memory, sent, mean, whole, value = found
                 if count == 1:
                     all_work, all_memory, serial_value = work, memory, value
                 row(
                     f"{count}{name}", work, f"1/{all_work / work:.1f}", work / mean, seconds,
                     round(memory), f"1/{all_memory / memory:.1f}", round(sent),
-                    abs(value / serial_value - 1),
+                    round(whole) if count > 1 else "", abs(value / serial_value - 1),
                 )  # fmt: skip
 
 

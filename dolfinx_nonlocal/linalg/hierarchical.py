@@ -5,7 +5,6 @@ holds the terms of its own pairs, which may lie in any row. So a product reads t
 those need from their owners, and returns the sums to them.
 """
 
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse

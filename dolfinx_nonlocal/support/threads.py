@@ -40,7 +40,13 @@ def in_threads[Task, State](
 
     The calling thread works too, so that Ctrl-C is seen between tasks.
     """
-    queue, stop = list(tasks)[::-1], threading.Event()
+    queue = list(tasks)[::-1]
+    if len(queue) <= 1 or (count := thread_count()) == 1:
+        state = new_state()
+        while queue:
+            run(queue.pop(), state)
+        return [state]
+    stop = threading.Event()
 
     def work() -> State:
         state = new_state()
@@ -56,10 +62,8 @@ def in_threads[Task, State](
             raise
         return state
 
-    helpers = min(thread_count(), len(queue)) - 1
-    if helpers <= 0:
-        return [work()]
-    futures = [_pool(os.getpid(), thread_count() - 1).submit(work) for _ in range(helpers)]
+    pool, helpers = _pool(os.getpid(), count - 1), min(count, len(queue)) - 1
+    futures = [pool.submit(work) for _ in range(helpers)]
     try:
         own = work()
     finally:  # a helper that has not begun has nothing left to do
