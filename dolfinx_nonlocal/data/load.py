@@ -43,6 +43,8 @@ def load_vector(domain: Domain, f: Data, tol: float) -> np.ndarray:
         return _formula_moments(domain, data, tol)
     if not isinstance(data, float):
         return moments(domain, data)
+    if not data:
+        return np.zeros(len(domain.geometry.points))
     own, size = own_omega_cells(domain), domain.dim + 1
     return summed_by_vertex(domain, own.cells, np.repeat(data * own.volumes / size, size))
 

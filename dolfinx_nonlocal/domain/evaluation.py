@@ -1,11 +1,13 @@
 """Values of a P1 function at points and along lines, from the gathered geometry."""
 
-from itertools import chain
+import math
+from itertools import chain, product
 from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 import numpy.typing as npt
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.domain.domain import Domain
@@ -65,11 +67,13 @@ def as_points(points: npt.ArrayLike, dim: int, name: str = "points") -> np.ndarr
 
 def locate(geometry: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For points of shape (n, dim): each one's cell, or −1, and its barycentric coordinates."""
+    candidates = _cells_near(geometry, x)
+    geometry = geometry.of_cells(candidates)
     corners = geometry.points[:, : geometry.dim][geometry.cells]
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     near = KDTree(x).query_ball_point(centres, 1.01 * radii, return_sorted=False)
-    cells = np.repeat(np.arange(len(near)), [len(points) for points in near])
+    cells = np.repeat(np.arange(len(near)), np.fromiter(map(len, near), int, len(near)))
     points = np.fromiter(chain.from_iterable(near), int, len(cells))
     weights = _barycentric(geometry, cells, x[points])
 
@@ -78,8 +82,27 @@ def locate(geometry: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     hits = hits[np.argsort(-depth[hits], kind="stable")]
     found, deepest = np.unique(points[hits], return_index=True)
     cell_of, weights_of = np.full(len(x), -1), np.zeros((len(x), geometry.dim + 1))
-    cell_of[found], weights_of[found] = cells[hits[deepest]], weights[hits[deepest]]
+    cell_of[found], weights_of[found] = candidates[cells[hits[deepest]]], weights[hits[deepest]]
     return cell_of, weights_of
+
+
+def _cells_near(geometry: Geometry, x: np.ndarray) -> np.ndarray:
+    """Cells that may hold one of the points, judged on a grid with about a bin for each vertex."""
+    axes = geometry.points.T[: geometry.dim]
+    count = math.ceil(len(geometry.points) ** (1 / geometry.dim))
+
+    def bins(coordinates: np.ndarray) -> tuple[np.ndarray, ...]:
+        shares = ((own - axis.min()) / np.ptp(axis) for own, axis in zip(coordinates, axes))
+        return tuple(np.clip(count * share, 0, count - 1).astype(np.int32) for share in shares)
+
+    is_empty = np.ones((count,) * geometry.dim, bool)
+    is_empty[bins(x.T)] = False
+    of_vertices, (first, *others) = bins(axes), geometry.cells.T
+    gaps = ndimage.distance_transform_cdt(is_empty, "chessboard")[of_vertices][first]
+    reach = np.zeros(len(first), np.int32)
+    for along, other in product(of_vertices, others):
+        np.maximum(reach, np.abs(along[other] - along[first]), out=reach)
+    return np.flatnonzero(gaps <= reach + 1)  # one more, since rounding may cross into the next bin
 
 
 def cross(geometry: Geometry, start: np.ndarray, end: np.ndarray) -> Crossing:

@@ -46,7 +46,12 @@ class Tiling:
             points, pieces, facets, lambda x: locate(geometry, centre + scale * x)[0] < 0
         )
         self.volumes, corners = volumes_of(corners) * scale**dim, centre + scale * corners
-        filled = (self.volumes.sum() + geometry.volumes.sum()) / (2 * scale) ** dim
+        boundary = geometry.boundary
+        heights = np.vecdot(
+            geometry.points[boundary.facets[:, 0], :dim] - centre, boundary.normals[:, :dim]
+        )
+        mesh_volume = heights @ boundary.areas / dim  # by the divergence theorem
+        filled = (self.volumes.sum() + mesh_volume) / (2 * scale) ** dim
         self.misfit = abs(float(filled) - 1)
         # The outlying corner first, so that the last parameter crosses a slender simplex.
         spread = np.linalg.norm(corners - corners.mean(axis=1, keepdims=True), axis=2)
