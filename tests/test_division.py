@@ -11,6 +11,7 @@ from tools import WORLD, error, small_domain
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.assembly.form import read_function
 from dolfinx_nonlocal.assembly.setup import make_assembler
+from dolfinx_nonlocal.calibration import costs
 from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.far_field import basis
@@ -127,11 +128,13 @@ def test_the_ranks_share_the_values_of_f():
         (basis, "build_skeletons"),
     ],
 )
-def test_a_failure_on_one_rank_raises_on_all(module, name, monkeypatch):
+@pytest.mark.parametrize("storage", ["dense", "hierarchical"])
+def test_a_failure_on_one_rank_raises_on_all(module, name, storage, monkeypatch):
     def fail(*_):
         raise MemoryError("only here")
 
-    form = nl.NonlocalForm(GRAPH, domain := domain_on(WORLD, 1), storage="hierarchical")
+    monkeypatch.setattr(costs, "SKELETONS_FROM", (0, 0, 0))
+    form = nl.NonlocalForm(GRAPH, domain := domain_on(WORLD, 1), storage=storage)
     with monkeypatch.context() as patch, pytest.raises(MemoryError, match="only here"):
         if IS_LAST:
             patch.setattr(module, name, fail)

@@ -85,12 +85,8 @@ class Planner:
         self, values: np.ndarray, earlier: np.ndarray, drift: float, settled: bool
     ) -> bool:
         """Whether no slope or jump has changed by more than the share `drift`."""
-        subdomain, traits, change = (
-            self.assembler.space.subdomain,
-            self.assembler.traits,
-            values - earlier,
-        )
-        comm = subdomain.comm
+        subdomain, traits = self.assembler.space.subdomain, self.assembler.traits
+        comm, change = subdomain.comm, values - earlier
         if settled:
             allowed = max(fitted.SETTLED_DRIFT, 10 * self.assembler.tol)
             if largest_over_ranks(comm, np.abs(change)) <= allowed * range_over_ranks(comm, values):

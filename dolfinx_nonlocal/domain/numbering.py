@@ -17,7 +17,7 @@ def _lexicographic_order(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """Of an array that every rank has. Each sorts the rows whose first entry is in one range."""
     first = rows[:, 0]
     sample = np.sort(first[:: 1 + len(first) // (256 * comm.size)])
-    cuts = sample[len(sample) * np.arange(1, comm.size) // comm.size] if len(sample) else []
+    cuts = sample[len(sample) * np.arange(1, comm.size) // comm.size] if len(sample) else sample
     # A row's rank is the number of cuts that it has reached. So NaN goes to rank 0.
     is_own = np.ones(len(first), bool)
     for k in {comm.rank - 1, comm.rank} & set(range(len(cuts))):

@@ -18,15 +18,17 @@ from dolfinx_nonlocal.kernels.far.skeleton import (
 from dolfinx_nonlocal.quadrature.rules import rule_table, simplex_rule
 from dolfinx_nonlocal.simd.compiler import Record, aligned_empty, new_record
 from dolfinx_nonlocal.simd.lanes import LANES
-from dolfinx_nonlocal.support.parallel import on_any_rank, raising_together
+from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.threads import in_threads
 from dolfinx_nonlocal.tree.plan import Plan, ranges, runs
 
 _TASK_CANDIDATES = 2**15
 _EXACT_POINT = np.dtype([("lifted", float, 4), ("normal", float, 3), ("weight", float)])
 
+type _Scratch = tuple[Record, np.ndarray]  # a FACTORS record, and room for the weights of any task
 
-class _Transfers(NamedTuple):
+
+class Transfers(NamedTuple):
     """The interpolation matrices of some clusters of one tier, each from its place in `starts`."""
 
     indices: np.ndarray
@@ -44,8 +46,8 @@ def _in_blocks(columns: np.ndarray) -> np.ndarray:
     return columns.reshape(-1, LANES, columns.shape[1]).swapaxes(1, 2).copy()
 
 
-def _scratch(idle: list[tuple[Record, np.ndarray]]) -> tuple[Record, np.ndarray]:
-    """A FACTORS record, and room for the weights of any task. Fresh pages are slow to get."""
+def _take_scratch(idle: list[_Scratch]) -> _Scratch:
+    """One from an earlier tier if possible, since fresh pages are slow to get."""
     try:
         return idle.pop()
     except IndexError:
@@ -79,10 +81,8 @@ class Basis:
         lengths = cell_counts[own] * len(self.rule_weights)
         self._cell_offsets = np.zeros(len(clusters), np.int64)
         self._cell_offsets[own] = np.cumsum(_padded(lengths)) - _padded(lengths)
-        self._point_places, self._point_room = (
-            ranges(self._cell_offsets[own], lengths),
-            _padded(lengths).sum(),
-        )
+        self._point_places = ranges(self._cell_offsets[own], lengths)
+        self._point_room = _padded(lengths).sum()
 
         most_blocks = int((clusters["tier"] >= 0).sum()) * LARGEST_SKELETON // LANES
         points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
@@ -90,21 +90,16 @@ class Basis:
         self.sizes, self._blocks = np.zeros(len(clusters), np.int64), 0
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
         self._exchange = Exchange(plan, self.skeletons, self.sizes) if comm.size > 1 else None
-        self.transfers, self._disagrees = [], False
-        self._idle_scratch: list[tuple[Record, np.ndarray]] = []
+        self.transfers: list[list[Transfers]] = []
+        scratches: list[_Scratch] = []
         for tier in range(1 + comm.allreduce(held_tiers.max(initial=-1), MPI.MAX)):
-            self.transfers.append(self._add_tier(np.flatnonzero(held_tiers == tier), states))
+            indices = np.flatnonzero(held_tiers == tier)
+            self.transfers.append(self._add_tier(indices, states, scratches))
             if self._exchange is not None:
-                self._add_foreign(*self._exchange.fetch(tier))
-        self.unresolved = sum(int(factors.unresolved) for factors, _ in self._idle_scratch)
-        self._idle_scratch.clear()
+                self._register(*self._exchange.fetch(tier))
+        self.unresolved = sum(int(factors.unresolved) for factors, _ in scratches)
         self.skeletons = self.skeletons._replace(points=points[: self._blocks].copy())
         if self._exchange is not None:
-            if on_any_rank(comm, self._disagrees):
-                raise RuntimeError(
-                    "Two ranks have built different skeletons for one cluster, as processors that "
-                    'round differently would. Use nodes of one kind, or storage="dense".'
-                )
             self._exchange.connect(self.skeletons)
 
     @property
@@ -140,7 +135,9 @@ class Basis:
         self.exact_heights, self.exact_weights = points["lifted"][:, -1], points["weight"]
         self.normals = _in_blocks(points["normal"])
 
-    def _add_tier(self, indices: np.ndarray, states: np.ndarray) -> list[_Transfers]:
+    def _add_tier(
+        self, indices: np.ndarray, states: np.ndarray, scratches: list[_Scratch]
+    ) -> list[Transfers]:
         plan, clusters = self._plan, self._plan.forest.clusters
         left, blocks = clusters["left"][indices], self.skeletons.blocks
         cell_points = _padded(
@@ -149,9 +146,9 @@ class Basis:
         counts = np.where(
             clusters["tier"][indices] > 0, LANES * (blocks[left] + blocks[left + 1]), cell_points
         )
-        built: dict[int, tuple[_Transfers, np.ndarray]] = {}
+        built: dict[int, tuple[Transfers, np.ndarray]] = {}
 
-        def build(places: np.ndarray, scratch: tuple[Record, np.ndarray]) -> None:
+        def build(places: np.ndarray, scratch: _Scratch) -> None:
             factors, weights = scratch
             sizes, starts = np.zeros(len(places), np.int64), np.zeros(len(places) + 1, np.int64)
             most = np.minimum(counts[places], LARGEST_SKELETON)
@@ -163,29 +160,20 @@ class Basis:
             )  # fmt: skip
             kept = aligned_empty((starts[-1],))
             kept[:] = weights[: starts[-1]]
-            transfers = _Transfers(indices[places], sizes, starts, kept)
+            transfers = Transfers(indices[places], sizes, starts, kept)
             built[places[0]] = transfers, points[: _padded(sizes).sum() // LANES].copy()
 
-        with raising_together(plan.comm):
+        with raising_together(plan.forest.rows.comm):
             tasks = runs(np.arange(len(indices)), counts, _TASK_CANDIDATES)
-            used = in_threads(tasks, build, lambda: _scratch(self._idle_scratch))
-        self._idle_scratch += used
+            scratches += in_threads(tasks, build, lambda: _take_scratch(scratches))
         parts = [built[key] for key in sorted(built)]
         sizes = np.concatenate([np.zeros(0, np.int64), *(part.sizes for part, _ in parts)])
         points = np.concatenate([np.zeros((0, 4, LANES)), *(points for _, points in parts)])
         self._register(indices, sizes, points)
         return [part for part, _ in parts]
 
-    def _add_foreign(self, indices: np.ndarray, sizes: np.ndarray, points: np.ndarray) -> None:
-        """Take in other ranks' skeletons. Those that this rank holds too, it has built itself."""
-        is_held, skeletons = self._plan.ownership.is_held[indices], self.skeletons
-        block_is_held, held = np.repeat(is_held, _padded(sizes) // LANES), indices[is_held]
-        built = skeletons.points[ranges(skeletons.first[held], skeletons.blocks[held])]
-        self._register(indices[~is_held], sizes[~is_held], points[~block_is_held])
-        self._disagrees |= not np.array_equal(built, points[block_is_held], equal_nan=True)
-
     def _pass(self, at_skeletons: np.ndarray, at_cells: np.ndarray, *, upward: bool) -> None:
-        def run(part: _Transfers, buffer: np.ndarray) -> None:
+        def run(part: Transfers, buffer: np.ndarray) -> None:
             transfer(
                 *part, self._plan.forest.clusters, self.skeletons, at_skeletons,
                 self._cell_offsets, at_cells, upward, buffer,

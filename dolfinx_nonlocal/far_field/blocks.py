@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from dolfinx_nonlocal.far_field.basis import Basis
+from dolfinx_nonlocal.far_field.basis import Basis, Transfers
 from dolfinx_nonlocal.kernels.far.blocks import BLOCK_WORK, Moments, add_blocks, build_moments
 from dolfinx_nonlocal.kernels.matrices import DenseRows
 from dolfinx_nonlocal.simd.compiler import Record, aligned_empty, new_record
@@ -17,9 +17,8 @@ _TASK_ENTRIES = 2**24  # some ten milliseconds
 
 def _moments(plan: Plan, basis: Basis, highest_tier: int) -> Moments:
     forest, clusters = plan.forest, plan.forest.clusters
-    used = np.flatnonzero(
-        forest.is_tested & (clusters["tier"] >= 0) & (clusters["tier"] <= highest_tier)
-    )
+    tiers = clusters["tier"]
+    used = np.flatnonzero(forest.is_tested & (tiers >= 0) & (tiers <= highest_tier))
     starts, counts = clusters["start"][used], (clusters["stop"] - clusters["start"])[used]
     rows = forest.elements["rows"][:, : plan.accuracy.dim + 1].copy()[ranges(starts, counts)]
     keys = np.sort((np.repeat(used, counts)[:, None] * forest.row_count + rows)[rows >= 0])
@@ -31,7 +30,7 @@ def _moments(plan: Plan, basis: Basis, highest_tier: int) -> Moments:
     moments = Moments(row_starts, rows, starts, aligned_empty((starts[-1],)), widths)
     moments.charges[:] = 0
 
-    def build(part: tuple[np.ndarray, ...], scratch: tuple[np.ndarray, np.ndarray]) -> None:
+    def build(part: Transfers, scratch: tuple[np.ndarray, np.ndarray]) -> None:
         build_moments(*part, clusters, forest.elements, basis.rule, basis.sizes, moments, *scratch)
 
     for tier in basis.transfers[: highest_tier + 1]:

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.kernels.far.skeleton import Skeletons
 from dolfinx_nonlocal.simd.lanes import LANES
+from dolfinx_nonlocal.support.parallel import on_any_rank
 from dolfinx_nonlocal.tree.plan import Plan, ranges
 
 
@@ -25,7 +26,7 @@ class Exchange:
         self._clusters = Halo(plan.comm, starts, numbers[self._foreign])
         self._owners = np.searchsorted(starts, numbers, side="right") - 1
         self._first_at_owner = np.zeros(len(numbers), np.int64)
-        self._block_starts = self._starts_of_blocks()
+        self._block_starts, self._disagrees = self._starts_of_blocks(), False
 
     def _starts_of_blocks(self) -> np.ndarray:
         return np.cumsum([0, *self._plan.comm.allgather(len(self._skeletons.points))])
@@ -36,16 +37,28 @@ class Exchange:
         return Halo(self._plan.comm, self._block_starts, ranges(firsts, -(-sizes // LANES)))
 
     def fetch(self, tier: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The foreign clusters of a tier that has just been built, their sizes and their points."""
-        skeletons, foreign = self._skeletons, self._foreign
-        told = self._clusters.read(np.c_[skeletons.first[self._own], self._sizes[self._own]])
-        self._first_at_owner[foreign], sizes = told.T.astype(np.int64)
-        is_new = self._plan.forest.clusters["tier"][foreign] == tier
-        halo = self._blocks(foreign[is_new], sizes[is_new])
-        return foreign[is_new], sizes[is_new], halo.read(skeletons.points)
+        """Once a tier is built: its clusters that this rank lacks, their sizes and their points."""
+        plan, (points, first, blocks) = self._plan, self._skeletons
+        told = self._clusters.read(np.c_[first[self._own], self._sizes[self._own]])
+        self._first_at_owner[self._foreign], sizes = told.T.astype(np.int64)
+        in_tier = plan.forest.clusters["tier"][self._foreign] == tier
+        indices, sizes = self._foreign[in_tier], sizes[in_tier]
+        fetched = self._blocks(indices, sizes).read(points)
+
+        # Those that this rank holds too, it has built itself. They must have come out the same.
+        is_held = plan.ownership.is_held[indices]
+        block_is_held, held = np.repeat(is_held, -(-sizes // LANES)), indices[is_held]
+        built = points[ranges(first[held], blocks[held])]
+        self._disagrees |= not np.array_equal(built, fetched[block_is_held], equal_nan=True)
+        return indices[~is_held], sizes[~is_held], fetched[~block_is_held]
 
     def connect(self, skeletons: Skeletons) -> None:
         """Once all tiers are there, and the points have their final array."""
+        if on_any_rank(self._plan.comm, self._disagrees):
+            raise RuntimeError(
+                "Two ranks have built different skeletons for one cluster, as processors that "
+                'round differently would. Use nodes of one kind, or storage="dense".'
+            )
         self._skeletons = _, first, blocks = skeletons
         self._block_starts = self._starts_of_blocks()
         plan, foreign = self._plan, self._foreign

@@ -49,13 +49,8 @@ class _Batch:
         self._rows, self._ends, self._used = [], ends[:1], 0
         if not used:
             return []
-        arrays = (
-            np.concatenate(rows),
-            np.concatenate(ends),
-            self._columns[:used],
-            self._values[:used],
-        )
-        return [_merged(SparseRows(*arrays), size)]
+        entries = self._columns[:used], self._values[:used]
+        return [_merged(SparseRows(np.concatenate(rows), np.concatenate(ends), *entries), size)]
 
 
 class HalfMatrix:

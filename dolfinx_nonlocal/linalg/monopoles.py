@@ -86,10 +86,9 @@ def monopoles_of(far_field: FarField) -> Monopoles:
     integrals = sparse.csr_array(entries, (len(bases), forest.row_count))
 
     first, last = (np.searchsorted(firsts, clusters[end][pieces]) for end in ("start", "stop"))
-    arrays = np.ones((last - first).sum()), ranges(first, last - first)
-    members = sparse.csr_array(
-        (*arrays, np.r_[0, np.cumsum(last - first)]), (len(pieces), len(bases))
-    )
+    starts = np.r_[0, np.cumsum(last - first)]
+    arrays = np.ones(starts[-1]), ranges(first, last - first), starts
+    members = sparse.csr_array(arrays, (len(pieces), len(bases)))
     volumes = members @ np.bincount(base_of_cell, measures, len(bases))
     strengths = _between_pieces(plan, pieces, volumes, *far_field.strengths())
     return Monopoles(forest.rows, integrals, members, strengths)
@@ -107,10 +106,7 @@ def _between_pieces(
     strengths.axpy(1, strengths.transpose(PETSc.Mat()))
 
     clusters = Halo(comm, starts, numbers[pieces])
-    entries = (
-        1 / clusters.read(clusters.collect(volumes)),
-        numbers[pieces],
-        np.arange(len(pieces) + 1),
-    )
+    whole_volumes = clusters.read(clusters.collect(volumes))
+    entries = 1 / whole_volumes, numbers[pieces], np.arange(len(pieces) + 1)
     means = petsc_matrix(comm, sparse.csr_array(entries, (len(pieces), starts[-1])), shape[0])
     return strengths.ptap(means.transpose(PETSc.Mat()))

@@ -74,10 +74,8 @@ class Damping:
         degree, used = self._equation.traits.degree, self._accepted.secant_share
         wall_share = self._accepted.wall_share
         if degree is None:
-            heights, step = (
-                self._equation.heights(x),
-                self._equation.space.subdomain.values(direction),
-            )
+            heights = self._equation.heights(x)
+            step = self._equation.space.subdomain.values(direction)
             share = self._shares_on_steep_cells(heights, step, length)
             if self._walls and self._equation.space.jumps:
                 wall_share = self._walls.shares(heights, step, length, np.maximum(wall_share, used))

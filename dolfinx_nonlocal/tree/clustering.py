@@ -58,7 +58,7 @@ class Clustering:
         traits: Traits,
     ) -> None:  # fmt: skip
         self.comm, self.space, self._exterior, self._traits = comm, space, exterior, traits
-        with raising_together(comm):
+        with raising_together(space.comm):
             members = self._members()
             self.bounds = np.cumsum([0, *map(len, members)])
             self.tested_count = int(self.bounds[FACETS if space.is_enclosed else COLLAR_CELLS])
@@ -71,12 +71,12 @@ class Clustering:
             own = own_run(comm, int(self.bounds[-1]))
             centres = self._centres(members, own)
         centres = concatenate_ranks(comm, centres)
-        with raising_together(comm):
+        with raising_together(space.comm):
             settled = self._grow(np.concatenate(members), centres, own)
         del centres
         # At each place, the element's number among its kind: cells, facets or samples.
         self._member_at = concatenate_ranks(comm, settled)
-        self._last_described: tuple[np.ndarray, np.ndarray] | None = None
+        self._all_described: tuple[np.ndarray, np.ndarray] | None = None
         self._measure(own)
 
     def _members(self) -> list[np.ndarray]:
@@ -124,23 +124,22 @@ class Clustering:
     def _measure(self, own: slice) -> None:
         """Each rank takes the small clusters that start at its places, and all take the others."""
         comm, clusters, on_graph = self.comm, self.clusters, self._traits.degree is None
-        starts, stops = clusters["start"], clusters["stop"]
-        is_small = (stops > starts) & (stops - starts <= MEASURED_BY_ELEMENTS)
-        with raising_together(comm):
-            taken = np.flatnonzero(is_small & (own.start <= starts) & (starts < own.stop))
-            end = stops[taken].max(initial=own.start)
-            elements, sources = self.describe(np.arange(own.start, end))
-            within = np.flatnonzero(is_small & (own.start <= starts) & (stops <= end))
+        starts, stops = clusters["start"] - own.start, clusters["stop"] - own.start
+        is_small = (starts < stops) & (stops - starts <= MEASURED_BY_ELEMENTS)
+        with raising_together(self.space.comm):
+            taken = np.flatnonzero(is_small & (starts >= 0) & (starts < own.stop - own.start))
+            count = stops[taken].max(initial=0)
+            elements, sources = self.describe(own.start + np.arange(count))
+            within = np.flatnonzero(is_small & (starts >= 0) & (stops <= count))
             measure_clusters(within, clusters, elements, own.start, on_graph)
+
             leaves = taken[(clusters["left"][taken] < 0) & (clusters["role"][taken] == OMEGA)]
             cells = elements[: max(self.bounds[COLLAR_CELLS] - own.start, 0)]
             sums = np.r_[0, np.cumsum(_close_costs(cells, self.space.dim))]
             self.close_costs = np.zeros(len(clusters))
-            self.close_costs[leaves] = (
-                sums[stops[leaves] - own.start] - sums[starts[leaves] - own.start]
-            )
+            self.close_costs[leaves] = sums[stops[leaves]] - sums[starts[leaves]]
         if comm.size == 1:
-            self._last_described = elements, sources
+            self._all_described = elements, sources
         else:
             records = clusters.view(np.uint8).reshape(len(clusters), -1)
             records[concatenate_ranks(comm, taken)] = concatenate_ranks(comm, records[taken])
@@ -149,8 +148,8 @@ class Clustering:
 
     def describe(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For ascending places: ELEMENT records, and their corners' indices into `all_heights`."""
-        if self._last_described is not None and len(places) == self.bounds[-1]:
-            return self._last_described
+        if self._all_described is not None and len(places) == self.bounds[-1]:
+            return self._all_described
         space, geometry = self.space, self.space.domain.geometry
         elements, sources = np.zeros(len(places), ELEMENT), np.full((len(places), 4), -1, np.int32)
         elements["vertices"] = elements["rows"] = -1

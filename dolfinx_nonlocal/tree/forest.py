@@ -45,11 +45,9 @@ class Forest:
             rows, nodes = np.arange(space.unknowns.count), np.arange(space.node_count)
             if clustering.comm.size > 1:
                 rows, self.elements["rows"] = compacted(self.elements["rows"])
-                is_beyond = sources >= space.node_count
-                nodes, among_nodes = compacted(np.where(is_beyond, -1, sources))
-                sources = np.where(
-                    is_beyond, sources - (space.node_count - len(nodes)), among_nodes
-                )
+                is_node = sources < space.node_count
+                nodes, sources[is_node] = compacted(sources[is_node])
+                sources[~is_node] -= space.node_count - len(nodes)
         self._sources, self._subdomain, self._size = sources, space.subdomain, space.dim + 1
         self.rows = Halo(space.comm, space.unknowns.starts, rows)
         self._read_nodes = space.subdomain.reader(nodes)

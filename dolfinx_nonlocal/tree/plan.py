@@ -53,13 +53,13 @@ class Plan:
 
 def make_plan(clustering: Clustering, accuracy: Accuracy, *, compress: bool) -> Plan:
     """Plan for a new clustering, whose clusters get their tiers here. Collective."""
-    comm, clusters = clustering.comm, clustering.clusters
+    comm, space, clusters = clustering.comm, clustering.space, clustering.clusters
     starts, sizes = clusters["start"], clusters["stop"] - clusters["start"]
     is_exact, is_leaf = starts >= clustering.bounds[FACETS], clusters["left"] < 0
 
     # 1. The far field costs about the same for each cell. So the ranks take equally many cells,
     # and find the pairs of those.
-    with raising_together(comm):
+    with raising_together(space.comm):
         clusters["tier"] = _tiers(clusters, is_exact, accuracy) if compress else -1
         ownership = share_out(comm, clustering, clusters["tier"] == 0 if compress else is_leaf)
         near, far = _interactions(clustering, is_exact, ownership.is_held, accuracy)
@@ -70,11 +70,9 @@ def make_plan(clustering: Clustering, accuracy: Accuracy, *, compress: bool) -> 
     met = sum_over_ranks(comm, met * ownership.is_own)
 
     # 2. The costs of near pairs vary, and are now known. The leaves are shared out by those.
-    with raising_together(comm):
-        costs, leaves = (
-            met + clustering.close_costs,
-            np.flatnonzero(is_leaf & (clusters["role"] == OMEGA)),
-        )
+    with raising_together(space.comm):
+        costs = met + clustering.close_costs
+        leaves = np.flatnonzero(is_leaf & (clusters["role"] == OMEGA))
         leaves = leaves[np.argsort(starts[leaves])]
         chosen, places = np.arange(len(clusters)), np.arange(clustering.bounds[-1], dtype=np.int32)
         if comm.size > 1:
@@ -112,11 +110,8 @@ def _interactions(
     clustering: Clustering, is_exact: np.ndarray, is_wanted: np.ndarray, accuracy: Accuracy
 ) -> tuple[np.ndarray, np.ndarray]:
     """The near and the far pairs that have a wanted cluster. The first of a near one handles it."""
-    clusters, criteria, stack = (
-        clustering.clusters,
-        accuracy.criteria(),
-        np.empty((512, 2), np.int64),
-    )
+    clusters, criteria = clustering.clusters, accuracy.criteria()
+    stack = np.empty((512, 2), np.int64)
     counts = (64 * int(is_wanted.sum()),) * 2  # a guess, and then what the first try has counted
     while True:
         near, far = (np.empty((count, 2), np.int32) for count in counts)
