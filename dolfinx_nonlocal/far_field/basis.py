@@ -19,7 +19,7 @@ from dolfinx_nonlocal.quadrature.rules import rule_table, simplex_rule
 from dolfinx_nonlocal.simd.compiler import Record, aligned_empty, new_record
 from dolfinx_nonlocal.simd.lanes import LANES
 from dolfinx_nonlocal.support.parallel import raising_together
-from dolfinx_nonlocal.support.threads import in_threads
+from dolfinx_nonlocal.support.threads import in_threads, task_size
 from dolfinx_nonlocal.tree.plan import Plan, ranges, runs
 
 _TASK_CANDIDATES = 2**15
@@ -164,7 +164,7 @@ class Basis:
             built[places[0]] = transfers, points[: _padded(sizes).sum() // LANES].copy()
 
         with raising_together(plan.forest.rows.comm):
-            tasks = runs(np.arange(len(indices)), counts, _TASK_CANDIDATES)
+            tasks = runs(np.arange(len(indices)), counts, task_size(counts.sum(), _TASK_CANDIDATES))
             scratches += in_threads(tasks, build, lambda: _take_scratch(scratches))
         parts = [built[key] for key in sorted(built)]
         sizes = np.concatenate([np.zeros(0, np.int64), *(part.sizes for part, _ in parts)])

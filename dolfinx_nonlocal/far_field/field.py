@@ -20,7 +20,7 @@ from dolfinx_nonlocal.kernels.sums import Sums, lower_products, summed_by_row
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.simd.compiler import Record, new_record
 from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank, raising_together
-from dolfinx_nonlocal.support.threads import in_threads
+from dolfinx_nonlocal.support.threads import in_threads, task_size
 from dolfinx_nonlocal.tree.plan import Plan, runs
 
 _TASK_POINTS = 4e6
@@ -93,7 +93,8 @@ class FarField:
 
         with raising_together(self._comm):
             shape = len(channels), basis.point_count
-            tasks = runs(pairs, self._costs[pairs], _TASK_POINTS)
+            costs = self._costs[pairs]
+            tasks = runs(pairs, costs, task_size(costs.sum(), _TASK_POINTS))
             first, *others = in_threads(tasks, run, lambda: (np.zeros(shape), new_record(FAR_WORK)))
         for potentials, _ in others:
             first[0][:] += potentials

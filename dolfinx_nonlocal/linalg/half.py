@@ -77,8 +77,9 @@ class HalfMatrix:
         return HalfMatrix(self.rows, [*self.chunks(), extra])
 
     def chunks(self) -> list[SparseRows]:
-        while self._batches:
-            self._chunks += self._batches.popitem()[1].emptied(self._size)
+        if self._batches:
+            batches, self._batches = self._batches.values(), {}
+            in_threads(batches, lambda one, _: self._chunks.extend(one.emptied(self._size)), list)
         return self._chunks
 
     def product(self, x: np.ndarray) -> np.ndarray:

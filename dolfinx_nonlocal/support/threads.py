@@ -33,6 +33,13 @@ def thread_count() -> int:
     return max(1, min(cores, int(limit))) if limit.isdecimal() else cores
 
 
+def task_size(total: float, largest: float) -> float:
+    """The cost of tasks that divide evenly among the threads, unless they would be tiny."""
+    count = thread_count()
+    tasks = count * math.ceil(total / largest / count)
+    return max(math.ceil(total / max(tasks, 1)), largest / 16)
+
+
 def in_threads[Task, State](
     tasks: Iterable[Task], run: Callable[[Task, State], None], new_state: Callable[[], State]
 ) -> list[State]:
