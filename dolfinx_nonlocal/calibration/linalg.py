@@ -2,6 +2,7 @@
 
 # Multigrid. `python benchmarks/solvers.py` shows its steps and its time.
 COARSEST_SIZE = 12  # coarsening ends here, so that the exact inverse takes only this many products
+COARSEST_RATIO = 50  # or at this factor below the finest level, since tiny ones are all messages
 LARGEST_INVERTED = 240  # a larger coarsest level, which had too few edges to shrink, is smoothed
 # A level is multiplied out if it then has at most this many entries for each of its far field's.
 MULTIPLIED_OUT = 2
@@ -18,7 +19,7 @@ GMRES_RESTART = 200  # PETSc's 30 stalls on indefinite problems; products cost m
 
 # Sizes that bound temporary memory. Results do not depend on them.
 MESSAGE_ENTRIES = 2**21  # of dense rows that wait to be sent: 16 MiB
-MERGE_ENTRIES = 2**20  # of sparse rows that wait until their repeated entries are added up
+MERGE_ENTRIES = 2**19  # of sparse rows that wait until their repeated entries are added up
 THREADED_FROM = 512  # rows of a dense block from which transposing it is worth starting threads
 # At the peak of multiplying a hierarchical matrix out: two or three dense arrays, and for AIJ the
 # indices and values in SciPy's matrix and in PETSc's.

@@ -16,16 +16,14 @@ from dolfinx_nonlocal.kernels.far.skeleton import (
     transfer,
 )
 from dolfinx_nonlocal.quadrature.rules import rule_table, simplex_rule
-from dolfinx_nonlocal.simd.compiler import Record, aligned_empty, new_record
+from dolfinx_nonlocal.simd.compiler import aligned_empty, new_record
 from dolfinx_nonlocal.simd.lanes import LANES
 from dolfinx_nonlocal.support.parallel import raising_together
-from dolfinx_nonlocal.support.threads import in_threads, task_size
+from dolfinx_nonlocal.support.threads import in_threads, task_size, thread_count
 from dolfinx_nonlocal.tree.plan import Plan, ranges, runs
 
-_TASK_CANDIDATES = 2**15
+_TASK_CANDIDATES, _LARGEST_SLAB = 2**15, 2**26
 _EXACT_POINT = np.dtype([("lifted", float, 4), ("normal", float, 3), ("weight", float)])
-
-type _Scratch = tuple[Record, np.ndarray]  # a FACTORS record, and room for the weights of any task
 
 
 class Transfers(NamedTuple):
@@ -46,13 +44,25 @@ def _in_blocks(columns: np.ndarray) -> np.ndarray:
     return columns.reshape(-1, LANES, columns.shape[1]).swapaxes(1, 2).copy()
 
 
-def _take_scratch(idle: list[_Scratch]) -> _Scratch:
-    """One from an earlier tier if possible, since fresh pages are slow to get."""
-    try:
-        return idle.pop()
-    except IndexError:
-        room = (_TASK_CANDIDATES + MOST_CANDIDATES) * LARGEST_SKELETON
-        return new_record(FACTORS), aligned_empty((room,))
+class _Workshop:
+    """What one thread builds skeletons with.
+
+    Their interpolation matrices are written where they stay. Their size is not known before, so
+    they fill large slabs, of which the pages that stay unused cost nothing.
+    """
+
+    def __init__(self, slab_size: int) -> None:
+        self.factors, self._slab_size, self._free = new_record(FACTORS), slab_size, np.zeros(0)
+
+    def room(self, size: int) -> np.ndarray:
+        if len(self._free) < size:
+            self._free = aligned_empty((max(size, self._slab_size),))
+        return self._free
+
+    def keep(self, size: int) -> np.ndarray:
+        """So much of the last room."""
+        kept, self._free = self._free[:size], self._free[size:]
+        return kept
 
 
 class Basis:
@@ -91,13 +101,14 @@ class Basis:
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
         self._exchange = Exchange(plan, self.skeletons, self.sizes) if comm.size > 1 else None
         self.transfers: list[list[Transfers]] = []
-        scratches: list[_Scratch] = []
+        slab_size = min(int(self._point_room) * LARGEST_SKELETON // 2, _LARGEST_SLAB)
+        workshops = [_Workshop(slab_size) for _ in range(thread_count())]
         for tier in range(1 + comm.allreduce(held_tiers.max(initial=-1), MPI.MAX)):
             indices = np.flatnonzero(held_tiers == tier)
-            self.transfers.append(self._add_tier(indices, states, scratches))
+            self.transfers.append(self._add_tier(indices, states, workshops))
             if self._exchange is not None:
                 self._register(*self._exchange.fetch(tier))
-        self.unresolved = sum(int(factors.unresolved) for factors, _ in scratches)
+        self.unresolved = sum(int(workshop.factors.unresolved) for workshop in workshops)
         self.skeletons = self.skeletons._replace(points=points[: self._blocks].copy())
         if self._exchange is not None:
             self._exchange.connect(self.skeletons)
@@ -136,36 +147,32 @@ class Basis:
         self.normals = _in_blocks(points["normal"])
 
     def _add_tier(
-        self, indices: np.ndarray, states: np.ndarray, scratches: list[_Scratch]
+        self, indices: np.ndarray, states: np.ndarray, workshops: list[_Workshop]
     ) -> list[Transfers]:
         plan, clusters = self._plan, self._plan.forest.clusters
         left, blocks = clusters["left"][indices], self.skeletons.blocks
-        cell_points = _padded(
-            (clusters["stop"] - clusters["start"])[indices] * len(self.rule_weights)
-        )
-        counts = np.where(
-            clusters["tier"][indices] > 0, LANES * (blocks[left] + blocks[left + 1]), cell_points
-        )
+        cell_counts = clusters["stop"][indices] - clusters["start"][indices]
+        of_cells = _padded(cell_counts * len(self.rule_weights))
+        of_children = LANES * (blocks[left] + blocks[left + 1])
+        counts = np.where(clusters["tier"][indices] > 0, of_children, of_cells)
         built: dict[int, tuple[Transfers, np.ndarray]] = {}
 
-        def build(places: np.ndarray, scratch: _Scratch) -> None:
-            factors, weights = scratch
+        def build(places: np.ndarray, workshop: _Workshop) -> None:
             sizes, starts = np.zeros(len(places), np.int64), np.zeros(len(places) + 1, np.int64)
             most = np.minimum(counts[places], LARGEST_SKELETON)
+            weights = workshop.room(int(counts[places] @ most))
             points = np.empty((most.sum() // LANES, 4, LANES))
             build_skeletons(
                 indices[places], clusters, plan.forest.elements, states, self.rule,
                 self.skeletons, not plan.accuracy.traits.linear, SKELETON_WIDTH,
-                plan.accuracy.skeleton_threshold, factors, sizes, starts, weights, points,
+                plan.accuracy.skeleton_threshold, workshop.factors, sizes, starts, weights, points,
             )  # fmt: skip
-            kept = aligned_empty((starts[-1],))
-            kept[:] = weights[: starts[-1]]
-            transfers = Transfers(indices[places], sizes, starts, kept)
+            transfers = Transfers(indices[places], sizes, starts, workshop.keep(starts[-1]))
             built[places[0]] = transfers, points[: _padded(sizes).sum() // LANES].copy()
 
         with raising_together(plan.forest.rows.comm):
             tasks = runs(np.arange(len(indices)), counts, task_size(counts.sum(), _TASK_CANDIDATES))
-            scratches += in_threads(tasks, build, lambda: _take_scratch(scratches))
+            in_threads(tasks, build, workshops.copy().pop)
         parts = [built[key] for key in sorted(built)]
         sizes = np.concatenate([np.zeros(0, np.int64), *(part.sizes for part, _ in parts)])
         points = np.concatenate([np.zeros((0, 4, LANES)), *(points for _, points in parts)])

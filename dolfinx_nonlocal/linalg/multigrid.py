@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_nonlocal.calibration.linalg import (
+    COARSEST_RATIO,
     COARSEST_SIZE,
     LARGEST_INVERTED,
     LEAST_ROW_SUM,
@@ -18,7 +19,7 @@ from dolfinx_nonlocal.calibration.linalg import (
 )
 from dolfinx_nonlocal.domain.halo import with_copies
 from dolfinx_nonlocal.linalg.options import Options
-from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
+from dolfinx_nonlocal.linalg.storage import Level, all_rows, petsc_matrix
 from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
@@ -49,12 +50,14 @@ def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
     return petsc_matrix(space.comm, sparse.csr_array(entries, weights.shape) - weights, len(sums))
 
 
-def prolongations_of(laplacian: PETSc.Mat, prefix: str | None = None) -> list[PETSc.Mat]:
+def prolongations_of(
+    laplacian: PETSc.Mat, prefix: str | None = None, coarsest: int = COARSEST_SIZE
+) -> list[PETSc.Mat]:
     """Finest first. GAMG reads the `pc_gamg_` options that have this prefix."""
-    if laplacian.getSize()[0] <= COARSEST_SIZE:
+    if laplacian.getSize()[0] <= coarsest:
         return []
     settings: dict[str, Any] = {
-        "pc_gamg_coarse_eq_limit": COARSEST_SIZE,
+        "pc_gamg_coarse_eq_limit": coarsest,
         "pc_gamg_process_eq_limit": 1,
     }
     if prefix is not None:
@@ -79,13 +82,17 @@ class _Inverse:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._comm = matrix.comm.tompi4py()
-        unit, image = matrix.createVecs()
-        own, columns = slice(*unit.owner_range), []
+        own = slice(*matrix.getOwnershipRange())
+        entries = all_rows(matrix).toarray() if "aij" in matrix.getType() else self._probed(matrix)
+        self._own_rows = np.linalg.inv(entries)[own]
+
+    def _probed(self, matrix: PETSc.Mat) -> np.ndarray:
+        (unit, image), columns = matrix.createVecs(), []
         for column in np.eye(unit.size):
-            unit.array[:] = column[own]
+            unit.array[:] = column[slice(*unit.owner_range)]
             matrix.mult(unit, image)
-            columns.append(np.array(concatenate_ranks(self._comm, image.array_r)))
-        self._own_rows = np.linalg.inv(np.transpose(columns))[own]
+            columns.append(image.array_r.copy())
+        return concatenate_ranks(self._comm, np.transpose(columns))
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._own_rows @ concatenate_ranks(self._comm, x.array_r)
@@ -94,7 +101,8 @@ class _Inverse:
 def multigrid(space: Space, matrix: Level, prefix: str) -> PETSc.PC:
     """A V-cycle with Chebyshev–Jacobi steps. It reads `pc_mg_`, `mg_` and `pc_gamg_` options."""
     levels = [matrix.for_smoothing()]
-    prolongations = prolongations_of(_edge_laplacian(space, levels[0].mat), prefix)
+    coarsest = min(max(space.unknowns.count // COARSEST_RATIO, COARSEST_SIZE), LARGEST_INVERTED)
+    prolongations = prolongations_of(_edge_laplacian(space, levels[0].mat), prefix, coarsest)
     for prolongation in prolongations:
         levels.append(levels[-1].coarsened(prolongation))
 
