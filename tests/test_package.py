@@ -95,16 +95,3 @@ def test_unlike_cpus_share_no_cache_file(installed, tmp_path):
 def test_kernels_run_where_no_cache_can_be_written(installed):
     result = run(sys.executable, installed, NUMBA_CACHE_DIR=str(installed / "cache"))
     assert result.stdout == "0", result.stderr
-
-
-def test_the_compiling_child_finds_its_rule_without_starting_mpi():
-    """Its failure would pass in silence, and only make the first run slower."""
-    from dolfinx_nonlocal.assembly import compilation
-
-    rule = compilation.integrate_deals
-    code = compilation._CHILD + "print('mpi4py.MPI' in sys.modules, end='')"
-    child = run(
-        sys.executable, "-c", code, ROOT / "dolfinx_nonlocal", rule.__module__, rule.__name__
-    )
-    assert (child.stdout, child.stderr) == ("False", "")
-    assert not compilation.would_fill_cache(rule)

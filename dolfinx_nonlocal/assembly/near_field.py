@@ -10,7 +10,7 @@ from dolfinx_nonlocal.kernels.near.driver import LEAF_WORK, NearField, Scratch, 
 from dolfinx_nonlocal.kernels.near.meetings import MEETING
 from dolfinx_nonlocal.kernels.near.output import MOST_LEAF_ROWS, Output, SparseRows
 from dolfinx_nonlocal.kernels.pairs.work import PAIR_WORK, STACK_SHAPE
-from dolfinx_nonlocal.kernels.records import FLUX, STATE, STIFFNESS
+from dolfinx_nonlocal.kernels.records import FLUX, STIFFNESS
 from dolfinx_nonlocal.kernels.sums import Sums, lower_products, summed_by_row
 from dolfinx_nonlocal.linalg.storage import Storage
 from dolfinx_nonlocal.quadrature.faces import FACE
@@ -79,12 +79,6 @@ class _Worker:
         if self._settings.wants_matrix:
             within_cells += np.tensordot(at_points[:, STIFFNESS], lower_products(shapes), 1)
         return Sums(self._energy, residual, within_cells, int(self._scratch.pair_work.unresolved))
-
-
-def compile_near_field(plan: Plan) -> None:
-    """By a call with no leaves, which needs none of the rules for single pairs."""
-    if not integrate_leaves.signatures:  # type: ignore[attr-defined]
-        _Worker(plan, np.zeros(0, STATE), plan.accuracy.settings()).integrate(plan.leaves[:0], id)
 
 
 def integrate_near_field(plan: Plan, states: np.ndarray, settings: Record, sink: Storage) -> Sums:

@@ -6,13 +6,12 @@ to a function that it calls.
 
 import functools
 import hashlib
+import importlib
 import math
 import os
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import llvmlite
@@ -20,11 +19,13 @@ import numba
 import numpy as np
 from numba.core.registry import cpu_target
 
+from dolfinx_nonlocal.simd.lean import COMPILER_OPTIONS, SOURCES
 from dolfinx_nonlocal.support.progress import announce
 
 _PACKAGE = __name__.split(".")[0]
 # Without reference counts a kernel cannot allocate, and pays nothing for passing arrays around.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, **COMPILER_OPTIONS}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def _target() -> str:
@@ -34,7 +35,8 @@ def _target() -> str:
     write at the same time. One would then run the other's instructions.
     """
     cpu = cpu_target.target_context.codegen().magic_tuple()
-    described = repr((cpu, numba.__version__, llvmlite.__version__))
+    ours = [file.read_bytes() for file in SOURCES]
+    described = repr((cpu, numba.__version__, llvmlite.__version__, ours))
     return hashlib.sha256(described.encode()).hexdigest()[:16]
 
 
@@ -53,36 +55,26 @@ def _cache_root() -> Path | None:
 @functools.cache
 def _fingerprint(module_name: str) -> str:
     """A hash of a module's source and of the package's modules that it takes names from."""
-    source = Path(str(sys.modules[module_name].__file__)).read_text(encoding="utf-8")
+    source = Path(str(importlib.import_module(module_name).__file__)).read_text(encoding="utf-8")
     digest = hashlib.sha256(source.encode())
     for line in source.splitlines():
         if line.startswith(f"from {_PACKAGE}.") and ".support." not in line:
-            imported: ModuleType = sys.modules[line.split()[1]]
-            digest.update(_fingerprint(imported.__name__).encode())
+            digest.update(_fingerprint(line.split()[1]).encode())
     return digest.hexdigest()[:16]
 
 
-def _folder_of(function: Callable[..., Any]) -> Path | None:
+def cache_folder(module_name: str) -> Path | None:
+    """Where the compiled functions of this module are kept, if anywhere."""
     root = _cache_root()
-    return root and root / _fingerprint(function.__module__)
-
-
-_compiled: set[Callable[..., Any]] = set()
-
-
-def would_fill_cache(function: Callable[..., Any]) -> bool:
-    """Whether `c_function` has yet to compile this, and would then store it on disk."""
-    if function in _compiled or (folder := _folder_of(function)) is None:
-        return False
-    return not any(folder.glob(f"*/*.{function.__name__}-*.nbc"))
+    return root and root / _fingerprint(module_name)
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    folder, before = _folder_of(function), numba.config.CACHE_DIR
+    folder, before = cache_folder(function.__module__), numba.config.CACHE_DIR
     if folder is not None:
         numba.config.CACHE_DIR = str(folder)
     try:
-        return decorator(cache=folder is not None, **options)(function)
+        return decorator(cache=folder is not None, **_OPTIONS, **options)(function)
     finally:
         numba.config.CACHE_DIR = before
 
@@ -106,25 +98,23 @@ numba.core.event.register("numba:compile", _FirstCompilation())
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, and cannot allocate."""
-    return _cached(numba.njit, function, nogil=True, **_OPTIONS)
+    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
 
 
 def routine[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that only compiled code calls."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_NO_WRAPPERS, **_OPTIONS)(function)
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """Like `routine`, for the few lines inside a hot loop."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(**options, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)(function)
 
 
 @functools.cache
 def c_function(function: Callable[..., None], signature: Any) -> Any:
     """Compile a function that kernels call by address, so that one kernel serves many."""
-    _compiled.add(function)
-    return _cached(functools.partial(numba.cfunc, signature), function, **_OPTIONS)
+    return _cached(functools.partial(numba.cfunc, signature), function)
 
 
 def layout(**fields: Any) -> np.dtype:

@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from dolfinx_nonlocal.simd.lean.indexing import item_pointer
+
 LANES = 16
 
 # For annotations. The code below sees Numba's untyped objects.
@@ -177,9 +179,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     else:
         given = [(values[1], index_kind)]
     index = [context.cast(builder, value, integer, types.intp) for value, integer in given]
-    index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
-    array = context.make_array(kind)(context, builder, values[0])
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
+    pointer = item_pointer(context, builder, kind, values[0], index)
     return builder.bitcast(pointer, DOUBLES.as_pointer())
 
 
