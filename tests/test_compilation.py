@@ -15,6 +15,7 @@ import numba
 import numpy as np
 import psutil
 import pytest
+from numba.core.codegen import JITCodeLibrary
 
 from dolfinx_nonlocal.simd import compiler, lean
 from dolfinx_nonlocal.simd.compiler import inlined, layout, new_record, routine
@@ -139,12 +140,34 @@ def test_numba_takes_over_what_the_lean_compiler_lacks():
     assert gc.isenabled()
 
 
+def test_a_routine_can_print(capsys):
+    @inlined
+    def show(x):
+        print(x)
+
+    uncached(lambda x: show(x))(1.5)
+    assert capsys.readouterr().out == "1.5\n"
+
+
 def test_a_users_function_is_compiled_as_ever():
     double = inlined(lambda x: max(2 * x, 0))
     assert uncached(lambda x: double(x))(1.0) == 2
     users = numba.njit(lambda x: np.full(2, max(double(x), 0)))
     assert users(1.0).tolist() == [2, 2]
-    assert "dolfinx_nonlocal_lowering" not in str(users.get_metadata(users.signatures[0]))
+    assert type(users.overloads[users.signatures[0]].library) is JITCodeLibrary
+
+
+def test_an_untested_numba_compiles_by_itself(tmp_path):
+    code = """
+import sys, numba, numpy as np
+numba.version_info = numba.version_info._replace(short=(9, 9))
+from dolfinx_nonlocal.simd.compiler import routine
+from dolfinx_nonlocal.simd.lanes import LANES, load, total
+row_sum = routine(lambda array: total(load(array, 1)))
+assert numba.njit(lambda array: row_sum(array))(np.ones((2, LANES))) == LANES
+assert "dolfinx_nonlocal.simd.lean.pipeline" not in sys.modules
+"""
+    run(code, tmp_path)
 
 
 def test_every_kernel_is_compiled_once_and_by_the_lean_compiler(tmp_path):

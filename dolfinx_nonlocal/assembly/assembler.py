@@ -8,8 +8,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.compilation import addresses, compiled_meanwhile, needed_rules
-from dolfinx_nonlocal.assembly.near_field import compile_near_field, integrate_near_field
+from dolfinx_nonlocal.assembly.compilation import addresses, begin_compiling, needed_rules
+from dolfinx_nonlocal.assembly.near_field import integrate_near_field
 from dolfinx_nonlocal.calibration.quadrature import LEAST_SCALE
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.far_field.field import FarField
@@ -114,6 +114,7 @@ class Assembler:
         self.storage = choose_storage(storage, self.traits, space, needs_entries)
         self._compresses = uses_skeletons(self.storage, self.traits, space)
         with raising_together(space.comm):
+            begin_compiling(space.comm, self._rules)
             self.integrand = self.fitted.integrand(space.dim, self.tol, 0.0)
 
     def rougher(self, tol: float) -> "Assembler":
@@ -140,11 +141,7 @@ class Assembler:
         sharers = MPI.COMM_SELF if self.storage == "dense" else space.comm
         planned = None if traits.linear else space.subdomain.gather(values)
         clustering = Clustering(sharers, space, exterior, planned, traits)
-        plan = make_plan(clustering, accuracy, compress=self._compresses)
-        with compiled_meanwhile(space.comm, self._rules) as is_free:
-            if is_free:
-                compile_near_field(plan)
-        return plan
+        return make_plan(clustering, accuracy, compress=self._compresses)
 
     def far_field(
         self, plan: Plan, values: np.ndarray, exterior: ExteriorData, secant_share: float

@@ -12,8 +12,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from numba.core import compiler, typed_passes, untyped_passes
-from numba.core.compiler_machinery import register_pass
+from numba.core import analysis, compiler, typed_passes, untyped_passes
+from numba.core.ir_utils import build_definitions
+from numba.core.ssa import reconstruct_ssa
+from numba.core.targetconfig import ConfigStack
+from numba.core.transforms import canonicalize_cfg
 
 from dolfinx_nonlocal.simd.lean.arrays import ArrayLowering
 from dolfinx_nonlocal.simd.lean.inference import TYPING_CONTEXT, known_signatures
@@ -26,28 +29,32 @@ class _Lowering(ArrayLowering, LoopLowering):
     pass
 
 
-@register_pass(mutates_CFG=True, analysis_only=False)
 class _LoweringPass(typed_passes.NativeLowering):
-    _name = "dolfinx_nonlocal_lowering"
     lowering_class = _Lowering
 
 
-_PASSES = (
-    untyped_passes.TranslateByteCode,
-    untyped_passes.FixupArgs,
-    untyped_passes.IRProcessing,
-    untyped_passes.RewriteSemanticConstants,
-    untyped_passes.DeadBranchPrune,
-    untyped_passes.GenericRewrites,
-    untyped_passes.DeadBranchPrune,
-    untyped_passes.ReconstructSSA,
-    untyped_passes.DeadBranchPrune,
-    typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis,
-    typed_passes.AnnotateTypes,
-    _LoweringPass,
-    typed_passes.NoPythonBackend,
-)
+def _run_passes(state: Any) -> None:
+    """Numba's own passes also find where each variable dies, which only reference counts need."""
+    untyped_passes.TranslateByteCode().run_pass(state)
+    untyped_passes.FixupArgs().run_pass(state)
+    code = state.func_ir
+    code.blocks = canonicalize_cfg(code.blocks)
+    analysis.rewrite_semantic_constants(code, state.args)
+    analysis.dead_branch_prune(code, state.args)
+    untyped_passes.GenericRewrites().run_pass(state)
+    reconstruct_ssa(code)  # one variable for each assignment, so that each can have its own type
+    code._definitions = build_definitions(code.blocks)  # noqa: SLF001
+
+    typed_passes.NopythonTypeInference().run_pass(state)
+    typed_passes.PreLowerStripPhis()._strip_phi_nodes(code)  # noqa: SLF001
+    code._definitions = build_definitions(code.blocks)  # noqa: SLF001
+
+    _LoweringPass().run_pass(state)
+    typed_passes.NoPythonBackend().run_pass(state)
+
+
+def _refuse_python(*_: Any, **__: Any) -> None:
+    raise NotImplementedError("To reach Python, as `print` does, a routine needs machine code.")
 
 
 @contextmanager
@@ -71,14 +78,13 @@ class LeanCompiler(compiler.CompilerBase):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._arguments = arguments
+        self._arguments, flags = arguments, self.state.flags
+        self._is_routine = flags.no_cpython_wrapper and flags.no_cfunc_wrapper
 
     def compile_extra(self, function: Any) -> Any:
-        flags = self.state.flags
-        self._is_routine = flags.no_cpython_wrapper and flags.no_cfunc_wrapper
         with _collector_paused():
             try:
-                if not flags.debuginfo:
+                if not self.state.flags.debuginfo:
                     return super().compile_extra(function)
             except Exception as error:
                 logger.debug("Numba's own compiler takes %s: %r", function.__qualname__, error)
@@ -87,7 +93,7 @@ class LeanCompiler(compiler.CompilerBase):
                     known_signatures.clear()
             return compiler.Compiler(*self._arguments).compile_extra(function)
 
-    def define_pipelines(self) -> list[Any]:
+    def _compile_core(self) -> Any:
         state = self.state
         library = RoutineLibrary if self._is_routine else KernelLibrary
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
@@ -95,9 +101,9 @@ class LeanCompiler(compiler.CompilerBase):
         state.typingctx = TYPING_CONTEXT
         if self._is_routine:
             # It has no machine code. Numba only needs some built-in function to know it by.
-            state.targetctx = state.targetctx.subtarget(get_executable=lambda *_: [].copy)
-        manager = compiler.PassManager("lean")
-        for step in _PASSES:
-            manager.add_pass(step)
-        manager.finalize()
-        return [manager]
+            state.targetctx = state.targetctx.subtarget(
+                get_executable=lambda *_: [].copy, get_env_manager=_refuse_python
+            )
+        with ConfigStack().enter(state.flags.copy()):
+            _run_passes(state)
+        return state.cr
