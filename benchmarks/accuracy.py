@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from _common import WORLD, dome, header, row, run
+import dolfinx
 import numpy as np
 
 import dolfinx_nonlocal as nl
@@ -60,4 +61,34 @@ def forms():
             row(mesh, name, *(f"{error:.0e}" for error in errors))
 
 
-run(globals(), stickiness, forms)
+def cube(cells, grading=1):
+    """A grid on (−1, 1)³. Grading makes its cells flat at the faces, and thin at the edges."""
+    mesh = dolfinx.mesh.create_box(WORLD, [[-1] * 3, [1] * 3], [cells] * 3)
+    x = mesh.geometry.x
+    x[:] = np.sign(x) * (1 - (1 - np.abs(x)) ** grading)
+    return nl.Domain(mesh)
+
+
+def solids():
+    """The fractional Laplacian in 3D, against rules in double precision."""
+    meshes = {
+        "ball, h=0.4": nl.meshes.ball(WORLD, 1, h=0.4),
+        "ball, h=0.2": nl.meshes.ball(WORLD, 1, h=0.2),
+        "ball, μ=1.5": nl.meshes.ball(WORLD, 1, h=0.5, grading=1.5),
+        "cube": cube(7),
+        "cube, μ=2": cube(6, grading=2),
+    }
+    tols = 1e-3, 1e-5, 1e-6
+    header("mesh", "s", *(f"residual, Jacobian at {tol:.0e}" for tol in tols))
+    for mesh, domain in meshes.items():
+        for s in (0.1, 0.75, 0.9):
+            job = nl.FractionalLaplacian(s), domain, dome(domain)
+            fine, cells = parts(*job, assembly_tol=1e-8)[1:], []
+            for tol in tols:
+                found = parts(*job, assembly_tol=tol)[1:]
+                errors = (np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(found, fine))
+                cells.append(", ".join(f"{error:.0e}" for error in errors))
+            row(mesh, s, *cells)
+
+
+run(globals(), stickiness, forms, solids)

@@ -10,6 +10,8 @@ LEAF_DEGREE = (0, 31, 23, 14, 8)
 STRAGGLERS = 2
 # except for rules of up to this many points, where raising is always cheaper.
 CHEAP_RULE = 6
+# For a power law, a pair on its own costs as much as this many pairs of points in all lanes.
+POWER_PAIR_COST = 300
 # Above this degree a rule that follows the ridge has fewer points than a product rule.
 RIDGE_DEGREE = (0, 31, 31, 20, 10)
 # But faces that rise by less than this many radii are bisected instead, which is cheaper still.

@@ -37,6 +37,19 @@ ROUGH_POWERS_FROM = 5e-6  # the tolerance beside which their error of 3e-7 is ne
 SPARE_SHAPE_DIGITS = (24, 14)
 MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in the hundreds
 
+# Power laws in 3D have rules of their own, which `python benchmarks/accuracy.py solids` calibrates.
+SINGLES_FROM = 1e-6  # the tolerance beside which their rounding is negligible
+# Like SLOW_DECAY_FACTOR, by the number of vertices. No basis functions live on a facet.
+POWER_APART_FACTORS = {3: 0.003, 4: 0.015}
+POWER_LEAST_ORDER = 0.5  # that multiplies those; below it, the bias of low degrees falls no further
+# Elements whose spheres overlap count as this far apart: the lesser of these multiples of the least
+# distance between their vertices, and of the gap along the line through their centres.
+POWER_GAP_SHARES = (0.65, 2)
+POWER_PAIR_FACTORS = (0.45, 0.45, 0.6, 150, 150)  # like PAIR_FACTORS
+# By its number of vertices, a face has these digits more than its detour predicts, since little of
+# it lies near the singularity. Fitted to the errors of some 4,500 pairs from three meshes.
+POWER_SPARE_DIGITS = (0, 0, 1.3, 2.5, 3.7)
+
 # At a horizon or a kink the error falls only like a power of the work. These hold at DEFAULT_TOL.
 # For faces that the horizon cuts: the degree, and the largest such face over the horizon.
 CUT = ((8, 1e-3), (8, 0.2), (5, 1))

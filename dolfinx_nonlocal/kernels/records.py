@@ -6,6 +6,7 @@ from dolfinx_nonlocal.operators.integrand import MOST_SHARED, evaluate
 from dolfinx_nonlocal.quadrature.rules import HIGHEST_DEGREE
 from dolfinx_nonlocal.simd.compiler import Record, inlined, layout
 from dolfinx_nonlocal.simd.lanes import LANES, Lanes, load, store
+from dolfinx_nonlocal.simd.singles import POWER
 
 # What an element is. OUTSIDE is a collar cell, or a weighted point beyond the mesh.
 OMEGA, OUTSIDE, FACET = range(3)
@@ -37,6 +38,14 @@ STATE = layout(
     wall_share=float,  # the same for its pairs across a jump
 )
 
+# What the rules in kernels/power_law need besides. Arrays go by the number of vertices.
+_POWER_LAW = layout(
+    kernel=POWER,  # of r²
+    clearances=(float, (5, HIGHEST_DEGREE[4] + 1)),  # and by degree
+    spare_digits=(float, 5),
+    vertex_gap=float,  # the two POWER_GAP_SHARES
+    slab_gap=float,
+)
 SETTINGS = layout(
     # The operator. The first two are addresses.
     integrand=np.int64,
@@ -56,6 +65,10 @@ SETTINGS = layout(
     ridge_rule=np.int64,
     horizon_rule=np.int64,
     jump_rule=np.int64,
+    # Those in kernels/power_law, which replace the product rules unless they are 0.
+    power_leaf_rule=np.int64,
+    power_pair_rule=np.int64,
+    power_law=_POWER_LAW,
     # Quadrature aims at errors of exp(−digits). calibration/quadrature.py explains each.
     rough_powers=np.bool_,
     clearances=(float, max(HIGHEST_DEGREE) + 1),

@@ -28,6 +28,7 @@ class Traits:
         jump_exponent: The pairs within a distance t of a jump hold an energy of about t to this
             power, so a jump has finite energy if it is positive. By default it is 1 − 2s for a
             graph, 1 − sp for a p-Laplacian, and 1 for an integrable kernel.
+        is_power_law: Whether the operator is linear, with a multiple of r^(−d−order) for a kernel.
     """
 
     order: float
@@ -40,6 +41,7 @@ class Traits:
     bend: float = 1.0
     tightening: float = 1.0
     jump_exponent: float = math.nan
+    is_power_law: bool = False
 
     def __post_init__(self) -> None:
         if math.isnan(self.jump_exponent):

@@ -62,7 +62,12 @@ class ConvexEnergy(Operator):
         order = max(2 - 2 * self.beta / vanishing, _LEAST_ORDER)
         jump_exponent = self.beta + 1 - growth
         if isinstance(profile, Power):
-            return Traits(order=order, degree=profile.exponent, jump_exponent=jump_exponent)
+            return Traits(
+                order=order,
+                degree=profile.exponent,
+                jump_exponent=jump_exponent,
+                is_power_law=profile.exponent == 2 and order > _LEAST_ORDER,
+            )
         bend = min(max(profile.bend, fitted.LEAST_BEND), 1.0)
         return Traits(
             order=order,

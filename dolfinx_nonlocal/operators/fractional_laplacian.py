@@ -69,7 +69,9 @@ class FractionalLaplacian(Operator):
         horizon, order = self.horizon * self._support_end, 2 * self.s
         length = horizon * weighted.smooth_length(self._samples)
         order += weighted.singularity(self._samples)
-        return Traits(order=order, horizon=horizon, smooth_length=length)
+        return Traits(
+            order=order, horizon=horizon, smooth_length=length, is_power_law=horizon == math.inf
+        )
 
     def fitted_to(self, region: Region, tol: float) -> Operator:
         beta, horizon, weight = 2 - 2 * self.s, self.traits.horizon, None
@@ -112,7 +114,7 @@ class RegionalLaplacian(Operator):
 
     @property
     def traits(self) -> Traits:
-        return Traits(order=2 * self.s, regional=True)
+        return Traits(order=2 * self.s, regional=True, is_power_law=True)
 
     def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         return FractionalLaplacian(self.s).integrand(dim, tol, softening)

@@ -29,7 +29,7 @@ class PLaplacian(Operator):
 
     @property
     def traits(self) -> Traits:
-        return Traits(order=2 * self.s, degree=self.p)
+        return Traits(order=2 * self.s, degree=self.p, is_power_law=self.p == 2)
 
     def fitted_to(self, region: Region, tol: float) -> Operator:
         dim = region.cells.shape[1] - 1

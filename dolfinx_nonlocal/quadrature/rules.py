@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from scipy.special import roots_sh_jacobi
 
-from dolfinx_nonlocal.simd.compiler import inlined, layout
+from dolfinx_nonlocal.simd.compiler import inlined, layout, new_record
 from dolfinx_nonlocal.simd.lanes import LANES
 
 MOST_POINTS = 5 * LANES
@@ -26,6 +26,10 @@ RULE = layout(
     degree=np.int64,
     weights=(float, MOST_POINTS),
     points=(float, (4, MOST_POINTS)),
+    # The same in single precision, and their product.
+    single_weights=(np.float32, MOST_POINTS),
+    single_points=(np.float32, (4, MOST_POINTS)),
+    single_tests=(np.float32, (4, MOST_POINTS)),
 )
 
 
@@ -47,7 +51,7 @@ def simplex_rule(size: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 @functools.cache
 def rule_table() -> np.ndarray:
     """table[size, n]: the cheapest rule of degree n or more, or else the highest one."""
-    table = np.zeros((5, max(HIGHEST_DEGREE) + 1), RULE)
+    table = new_record(layout(rules=(RULE, (5, max(HIGHEST_DEGREE) + 1))))["rules"]
     for size in range(1, 5):
         best = HIGHEST_DEGREE[size]
         for degree in reversed(range(table.shape[1])):
@@ -64,6 +68,8 @@ def rule_table() -> np.ndarray:
             rule["weights"][: len(weights)] = weights
             rule["points"][:size] = points[:, :1]  # spare lanes need a valid point
             rule["points"][:size, : len(weights)] = points
+    table["single_weights"], table["single_points"] = table["weights"], table["points"]
+    table["single_tests"] = table["weights"][:, :, None] * table["points"]
     return table
 
 

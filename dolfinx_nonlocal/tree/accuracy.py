@@ -7,10 +7,14 @@ import numpy as np
 
 from dolfinx_nonlocal.calibration import quadrature as fitted
 from dolfinx_nonlocal.kernels.interactions import CRITERIA
+from dolfinx_nonlocal.kernels.pairs.work import SIGNATURE
+from dolfinx_nonlocal.kernels.power_law.leaf import LEAF_SIGNATURE, integrate_leaf
+from dolfinx_nonlocal.kernels.power_law.pair import integrate_pair
 from dolfinx_nonlocal.kernels.records import SETTINGS
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.quadrature.rules import clearances, rule_table, rules_for_power
-from dolfinx_nonlocal.simd.compiler import Record, new_record
+from dolfinx_nonlocal.simd.compiler import Record, c_function, new_record
+from dolfinx_nonlocal.simd.singles import set_power
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,25 @@ class Accuracy:
         settings.most_swept_vertices = 8 if sweeps_all else 5
         settings.kink_degree = min(10, max(4, round(fitted.KINK_DEGREE + 2 * decades)))
         settings.kink_rounding = fitted.KINK_ROUNDING * math.sqrt(self._target) * singular
+        if traits.is_power_law and self.dim == 3 and self._target >= fitted.SINGLES_FROM:
+            self._use_power_law(settings)
         return settings
+
+    def _use_power_law(self, settings: Record) -> None:
+        """Its rules are compiled here, so only if a plan needs them."""
+        settings.power_leaf_rule = c_function(integrate_leaf, LEAF_SIGNATURE).address
+        settings.power_pair_rule = c_function(integrate_pair, SIGNATURE).address
+        law, order = settings.power_law, self.traits.order
+        set_power(law["kernel"], -(self.dim + order) / 2)
+        for size, factor in fitted.POWER_APART_FACTORS.items():
+            by_degree = clearances(
+                self._digits(factor * max(order, fitted.POWER_LEAST_ORDER)), lost=2 - order
+            )
+            degrees = self.rules["degree"][size, : law["clearances"].shape[1]]
+            law["clearances"][size] = by_degree[degrees]
+        law["vertex_gap"], law["slab_gap"] = fitted.POWER_GAP_SHARES
+        law["spare_digits"] = fitted.POWER_SPARE_DIGITS
+        settings.pair_digits[:] = list(map(self._digits, fitted.POWER_PAIR_FACTORS))
 
     @property
     def skeleton_degree(self) -> int:

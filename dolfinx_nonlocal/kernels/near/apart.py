@@ -13,6 +13,7 @@ from dolfinx_nonlocal.kernels.records import (
     flux_and_energy,
 )
 from dolfinx_nonlocal.operators.integrand import BATCH_SIZE
+from dolfinx_nonlocal.simd.calls import call
 from dolfinx_nonlocal.simd.compiler import Record, inlined, routine
 from dolfinx_nonlocal.simd.lanes import (
     LANES,
@@ -158,6 +159,10 @@ def integrate_apart(
     rules: np.ndarray, batch: Record, output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """Integrate the `apart_lanes` of these meetings. The leaf's own sums stay at its points."""
+    if settings.power_leaf_rule:
+        arguments = leaf, meetings, elements, states, rules, batch, output, settings
+        call(settings.power_leaf_rule, arguments)
+        return
     for meeting in meetings:
         if not meeting.apart_lanes:
             continue

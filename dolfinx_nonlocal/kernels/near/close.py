@@ -91,26 +91,28 @@ def _integrate_linear(
     settings: Record,
 ) -> bool:  # fmt: skip
     """Set the terms from the matrix, looked up or integrated. Returns whether there are any."""
-    pair, terms = work.pair, work.terms
+    pair, terms, size = work.pair, work.terms, np.uint64(work.pair.size)
     key = _round_shape(pair, radius, settings.shape_digits)
     place = home = np.int64(key >> np.uint64(32)) % (KNOWN_PAIRS - _PROBES)
     while place < home + _PROBES - 1 and known.keys[place] != key and known.keys[place]:
         place += 1
-    if known.keys[place] != key:
+    is_known = known.keys[place] == key
+    if not is_known:
         work.tested, work.wants_matrix, work.wants_residual = pair.size, True, False
         call(settings.deals_rule, (work, stack, rules, settings))
         known.keys[place] = key
-        for k in range(pair.size):
-            for m in range(pair.size):
-                known.matrices[place, k, m] = terms.matrix[k, m]
-    # Only for cells that are apart: a shared vertex has its terms at one of its two corners.
-    if not pair.shared and not known.matrices[place, 0, 0]:  # beyond the horizon
-        return False
-    terms.energy, size = 0.0, np.uint64(pair.size)
-    for k in range(size):
-        terms.residual[k] = 0.0
+        for k in range(size):
+            for m in range(size):
+                known.matrices[np.uint64(place), k, m] = terms.matrix[k, m]
+    for k in range(size if is_known else np.uint64(0)):
         for m in range(size):
             terms.matrix[k, m] = known.matrices[np.uint64(place), k, m]
+    # Only for cells that are apart: a shared vertex has its terms at one of its two corners.
+    if not pair.shared and not terms.matrix[0, 0]:  # beyond the horizon
+        return False
+    terms.energy = 0.0
+    for k in range(size):
+        terms.residual[k] = 0.0
     for k in range(size if settings.wants_residual else np.uint64(0)):
         for m in range(size):
             terms.residual[k] += terms.matrix[k, m] * pair.corners[m, U]
@@ -155,7 +157,10 @@ def integrate_close(
             cell, other = elements[own], elements[index]
             may_jump = settings.jumps and other.role != OMEGA
             repeats = settings.linear and other.size == cell.size
-            repeats = repeats and not (settings.needs_points or may_jump)
+            # A power law's pairs cost too little to repay the table, unless most are found there.
+            repeats = repeats and not (
+                settings.needs_points or may_jump or settings.power_pair_rule
+            )
             is_swapped = repeats and _comes_before(other, cell)
             first, second = (index, own) if is_swapped else (own, index)
             _load_pair(work, elements[first], states[first], elements[second], states[second])

@@ -32,7 +32,8 @@ MEETING = layout(
 
 
 @inlined
-def _count(mask: Mask) -> int:
+def count_lanes(mask: Mask) -> int:
+    """How many are set."""
     remaining, count = bits(mask), 0
     while remaining:
         remaining, count = remaining & (remaining - 1), count + 1
@@ -77,7 +78,7 @@ def _rule_for(
     while True:
         unserved = active & (clearance2 < settings.clearances[rule.degree] ** 2)
         tolerated = STRAGGLERS if rule.count >= CHEAP_RULE else 0
-        if rule.degree >= LEAF_DEGREE[size] or _count(unserved) <= tolerated:
+        if rule.degree >= LEAF_DEGREE[size] or count_lanes(unserved) <= tolerated:
             return rule.degree, without(active, unserved)
         rule = rules[size, rule.degree + 1]
 
@@ -108,10 +109,10 @@ def _sort_lanes(
     active &= others >= settings.clearances[LEAF_DEGREE[other.size]] ** 2
     degree, active = _rule_for(own, active, leaf.size, rules, settings)
     other_degree, active = _rule_for(others, active, other.size, rules, settings)
-    if _count(active) <= STRAGGLERS and rules[leaf.size, degree].count > CHEAP_RULE:
+    if count_lanes(active) <= STRAGGLERS and rules[leaf.size, degree].count > CHEAP_RULE:
         active = without(active, active)
     is_lowest = max(degree, other_degree) == rules[leaf.size, LOWEST_DEGREE].degree
-    meeting.is_distant = is_lowest and other.size == leaf.size and _count(active) == leaf.count
+    meeting.is_distant = is_lowest and other.size == leaf.size and count_lanes(active) == leaf.count
     meeting.apart_lanes = 0 if meeting.is_distant else bits(active)
     meeting.close_lanes = bits(without(wanted, active))
     meeting.degree, meeting.other_degree = degree, other_degree
@@ -141,9 +142,9 @@ def list_meetings(
         all_distant = are_cells and _all_distant(own, partner, clearance, settings)
         for index in range(partner.start, partner.stop):
             meeting, count = meetings[count], count + 1
-            meeting.element, meeting.is_distant = index, True
+            meeting.element, meeting.is_distant = index, not settings.power_leaf_rule
             meeting.apart_lanes = meeting.close_lanes = 0
-            if not all_distant:
+            if not (all_distant or settings.power_leaf_rule):  # which sorts the lanes itself
                 # Within one leaf, each cell meets itself and those before it.
                 stop = index + 1 if own.start <= index < own.stop else own.stop
                 wanted = lane_numbers() < stop - own.start

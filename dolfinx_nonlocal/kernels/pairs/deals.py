@@ -110,6 +110,9 @@ def _integrate_faces(work: Record, stack: np.ndarray, rules: np.ndarray, setting
 
 def integrate_deals(work: Record, stack: np.ndarray, rules: np.ndarray, settings: Record) -> None:
     """Set `work.terms` to the integrals over `work.pair`."""
+    if settings.power_pair_rule:
+        call(settings.power_pair_rule, (work, stack, rules, settings))
+        return
     pair, sums, terms = work.pair, work.sums, work.terms
     store(sums.energy, 0, spread(0.0))
     for k in range(work.tested):

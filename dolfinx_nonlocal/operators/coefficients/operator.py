@@ -54,6 +54,7 @@ class WithCoefficient(Operator):
         self._traits = dataclasses.replace(
             plain.traits,
             needs_points=True,
+            is_power_law=False,
             smooth_length=smooth_length,
             largest_cluster=probes.largest_cluster(tol) if horizon == math.inf else 0.0,
         )
