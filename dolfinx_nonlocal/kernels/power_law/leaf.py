@@ -9,8 +9,8 @@ from dolfinx_nonlocal.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.kernels.power_law.moments import (
     BETWEEN,
     FIRST,
+    MOMENTS,
     SECOND,
-    SUMS,
     WEIGHT,
     interpolate,
     kernel_at,
@@ -74,23 +74,23 @@ def _place_corners(places: Record, leaf: Record, other: Record, scale: Lanes) ->
 
 @inlined
 def _integrate(
-    sums: Record, places: Record, rule: Record, other_rule: Record, kernel: Record
+    moments: Record, places: Record, rule: Record, other_rule: Record, kernel: Record
 ) -> None:
     for j in range(other_rule.count):
         for axis in range(3):
             point = interpolate(shapes_at(other_rule.single_points, j), places.other_corners, axis)
             singles.store(places.other_points, (axis, j), point)
-    sum_moments(sums, rule, 1, places.corners, other_rule, places.other_points, kernel)
+    sum_moments(moments, rule, 1, places.corners, other_rule, places.other_points, kernel)
 
 
 @inlined
-def _moment(sums: Record, block: int, k: int, m: int, factor: Lanes) -> Lanes:
-    return factor * widen(singles.load(sums.moments, (block, k, m)))
+def _moment(moments: Record, block: int, k: int, m: int, factor: Lanes) -> Lanes:
+    return factor * widen(singles.load(moments.blocks, (block, k, m)))
 
 
 @inlined
 def _add_between(
-    sums: Record, factor: Lanes, own: Record, leaf: Record, other: Record, state: Record,
+    moments: Record, factor: Lanes, own: Record, leaf: Record, other: Record, state: Record,
     index: int, output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """The moment of a corner on each side holds an energy of moment·rise²/2."""
@@ -99,7 +99,7 @@ def _add_between(
         slot = slot_for(row, leaf, output) if settings.wants_matrix else -1
         diagonal = fluxes = spread(0.0)
         for k in range(4):
-            moment = _moment(sums, BETWEEN, k, m, factor)
+            moment = _moment(moments, BETWEEN, k, m, factor)
             diagonal += moment
             add_to(own.matrix, (k, k), moment)
             if slot >= 0:
@@ -156,7 +156,7 @@ def integrate_leaf(
     rules: np.ndarray, batch: Record, output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """Integrate the `apart_lanes` of these meetings, for a leaf of tetrahedra."""
-    sums, places, own = on_stack(SUMS), on_stack(_PLACES), on_stack(_OWN_TERMS)
+    moments, places, own = on_stack(MOMENTS), on_stack(_PLACES), on_stack(_OWN_TERMS)
     for k in range(4):
         store(own.residual, k, spread(0.0))
         for m in range(k + 1):
@@ -175,15 +175,15 @@ def integrate_leaf(
         factor = factor * unit if other.role == FACET else factor
         factor = where(from_bits(meeting.apart_lanes), factor, 0.0)
         rule, other_rule = rules[4, meeting.degree], rules[other.size, meeting.other_degree]
-        _integrate(sums, places, rule, other_rule, settings.power_law.kernel)
+        _integrate(moments, places, rule, other_rule, settings.power_law.kernel)
 
-        _add_between(sums, factor, own, leaf, other, state, index, output, settings)
+        _add_between(moments, factor, own, leaf, other, state, index, output, settings)
         for k in range(4):
             for m in range(k):
-                add_to(own.matrix, (k, m), _moment(sums, FIRST, k, m, factor))
+                add_to(own.matrix, (k, m), _moment(moments, FIRST, k, m, factor))
         for k in range(other.size):
             for m in range(k):
-                moment = total(_moment(sums, SECOND, k, m, factor))
+                moment = total(_moment(moments, SECOND, k, m, factor))
                 leaf.energy[0] += _add_within(moment, k, m, index, other, state, output, settings)
     _add_own_terms(own, leaf, elements, states, output, settings)
 

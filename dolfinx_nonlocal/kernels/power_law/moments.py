@@ -15,12 +15,13 @@ from dolfinx_nonlocal.simd import lanes
 from dolfinx_nonlocal.simd.compiler import Record, inlined, layout
 from dolfinx_nonlocal.simd.lanes import LANES, Lanes
 from dolfinx_nonlocal.simd.singles import Singles, add_to, item, load, narrow, power, store
+from dolfinx_nonlocal.simd.stack import on_stack
 
 # The blocks of moments: lower triangles within each simplex, and those between them.
 FIRST, SECOND, BETWEEN = range(3)
 WEIGHT = 3  # the column of `corners` after x, y and z: an affine factor on the first's weights
-SUMS = layout(
-    moments=(np.float32, (3, 4, 4, LANES)),
+MOMENTS = layout(blocks=(np.float32, (3, 4, 4, LANES)))
+_SUMS = layout(
     rows=(np.float32, (MOST_POINTS, 4, LANES)),  # each one's sums, by the second's basis functions
     columns=(np.float32, (MOST_POINTS, LANES)),  # the sums over all rows
 )
@@ -72,7 +73,7 @@ def _shapes_of_row(rule: Record, row: int, step: int) -> Four:
 
 @inlined
 def sum_moments(
-    sums: Record, rule: Record, step: int, corners: np.ndarray, other_rule: Record,
+    moments: Record, rule: Record, step: int, corners: np.ndarray, other_rule: Record,
     other_points: np.ndarray, kernel: Record,
 ) -> None:  # fmt: skip
     """Set the moments. All r² must be below 2.
@@ -80,7 +81,7 @@ def sum_moments(
     A row takes `step` points of `rule`: 1 if each lane has its own pair of simplices, and LANES if
     all work on one pair.
     """
-    tests = other_rule.single_tests
+    sums, tests = on_stack(_SUMS), other_rule.single_tests
     for j in range(other_rule.count):
         store(sums.columns, j, narrow(0.0))
     for i in range(0, rule.count, step):
@@ -99,29 +100,29 @@ def sum_moments(
         tested = zero, one, two, three
         for m in range(4):
             store(sums.rows, (i, m), weight * tested[m])
-    _test_sums(sums, rule, step, other_rule)
+    _test_sums(moments, sums, rule, step, other_rule)
 
 
 @inlined
-def _test_sums(sums: Record, rule: Record, step: int, other_rule: Record) -> None:
+def _test_sums(moments: Record, sums: Record, rule: Record, step: int, other_rule: Record) -> None:
     """In loops of their own, since all moments and the power would not fit into the registers."""
     for k in range(4):
         for m in range(4):
-            store(sums.moments, (BETWEEN, k, m), narrow(0.0))
+            store(moments.blocks, (BETWEEN, k, m), narrow(0.0))
         for m in range(k):
-            store(sums.moments, (FIRST, k, m), narrow(0.0))
-            store(sums.moments, (SECOND, k, m), narrow(0.0))
+            store(moments.blocks, (FIRST, k, m), narrow(0.0))
+            store(moments.blocks, (SECOND, k, m), narrow(0.0))
     for i in range(0, rule.count, step):
         shapes, row = _shapes_of_row(rule, i, step), sums.rows[i]
         whole = (load(row, 0) + load(row, 1)) + (load(row, 2) + load(row, 3))
         for k in range(4):
             for m in range(4):
-                add_to(sums.moments, (BETWEEN, k, m), shapes[k] * load(row, m))
+                add_to(moments.blocks, (BETWEEN, k, m), shapes[k] * load(row, m))
             for m in range(k):
-                add_to(sums.moments, (FIRST, k, m), whole * shapes[k] * shapes[m])
+                add_to(moments.blocks, (FIRST, k, m), whole * shapes[k] * shapes[m])
     for j in range(other_rule.count):
         shapes = shapes_at(other_rule.single_points, j)
         for k in range(1, 4):
             tested = load(sums.columns, j) * item(other_rule.single_tests, (k, j))
             for m in range(k):
-                add_to(sums.moments, (SECOND, k, m), tested * shapes[m])
+                add_to(moments.blocks, (SECOND, k, m), tested * shapes[m])

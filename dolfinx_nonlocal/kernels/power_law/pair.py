@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_nonlocal.kernels.power_law.moments import (
     BETWEEN,
     FIRST,
+    MOMENTS,
     SECOND,
-    SUMS,
     WEIGHT,
     interpolate,
     kernel_at,
@@ -88,7 +88,7 @@ def _degree(
 
 @inlined
 def _integrate(
-    sums: Record, places: Record, side: int, rule: Record, other_rule: Record, kernel: Record
+    moments: Record, places: Record, side: int, rule: Record, other_rule: Record, kernel: Record
 ) -> None:
     """The points of the face on this side fill the lanes, and the other's take turns."""
     corners, other_corners = places.corners[side], places.corners[1 - side]
@@ -96,7 +96,7 @@ def _integrate(
         for axis in range(3):
             points = interpolate(shapes_from(other_rule.single_points, j), other_corners, axis)
             singles.store(places.other_points, (axis, j), points)
-    sum_moments(sums, rule, LANES, corners, other_rule, places.other_points, kernel)
+    sum_moments(moments, rule, LANES, corners, other_rule, places.other_points, kernel)
 
 
 @inlined
@@ -109,11 +109,11 @@ def _within(lower: Lanes, between: Lanes, shapes: Lanes) -> Lanes:
 
 @inlined
 def _add_moments(
-    sums: Record, factor: float, side: int, face: Record, other: Record, matrix: Record
+    moments: Record, factor: float, side: int, face: Record, other: Record, matrix: Record
 ) -> None:
     """Pass from the basis functions of the faces to those of their elements."""
-    first, second = widen(totals(sums.moments, FIRST)), widen(totals(sums.moments, SECOND))
-    between = widen(totals(sums.moments, BETWEEN))
+    first, second = widen(totals(moments.blocks, FIRST)), widen(totals(moments.blocks, SECOND))
+    between = widen(totals(moments.blocks, BETWEEN))
     shapes = right_half(load(face.vertices, 0), load(face.vertices, 2))
     other_shapes = right_half(load(other.vertices, 0), load(other.vertices, 2))
     add_to(matrix.blocks, side, factor * _within(first, between, shapes))
@@ -129,7 +129,7 @@ def _rounds(in_lanes: Record, in_turn: Record) -> int:
 
 @inlined
 def _add_faces(
-    faces: np.ndarray, unit: float, places: Record, sums: Record, matrix: Record, work: Record,
+    faces: np.ndarray, unit: float, places: Record, moments: Record, matrix: Record, work: Record,
     rules: np.ndarray, settings: Record,
 ) -> None:  # fmt: skip
     """Integrate two faces whose corners have been placed, and whose degrees are set."""
@@ -145,13 +145,13 @@ def _add_faces(
     side = int(not pair.is_facet and _rounds(rule_b, rule_a) < _rounds(rule_a, rule_b))
     face, other = faces[side], faces[1 - side]
     rule, other_rule = rules[face.size, face.degree], rules[other.size, other.degree]
-    _integrate(sums, places, side, rule, other_rule, settings.power_law.kernel)
-    _add_moments(sums, factor, side, face, other, matrix)
+    _integrate(moments, places, side, rule, other_rule, settings.power_law.kernel)
+    _add_moments(moments, factor, side, face, other, matrix)
 
 
 @inlined
 def _integrate_faces(
-    sums: Record, matrix: Record, work: Record, stack: np.ndarray, rules: np.ndarray,
+    moments: Record, matrix: Record, work: Record, stack: np.ndarray, rules: np.ndarray,
     settings: Record,
 ) -> None:  # fmt: skip
     """Add the integral over the two faces at the bottom of the stack, halving what is too large."""
@@ -176,22 +176,22 @@ def _integrate_faces(
                 continue
             work.unresolved += 1
             a.degree, b.degree = min(a.degree, HIGHEST_DEGREE[2]), min(b.degree, HIGHEST_DEGREE[2])
-        _add_faces(stack[top], unit, places, sums, matrix, work, rules, settings)
+        _add_faces(stack[top], unit, places, moments, matrix, work, rules, settings)
         top -= 1
 
 
 def integrate_pair(work: Record, stack: np.ndarray, rules: np.ndarray, settings: Record) -> None:
     """Set `work.terms` to the integrals over `work.pair`, whose first element is a tetrahedron."""
-    pair, terms, sums, matrix = work.pair, work.terms, on_stack(SUMS), on_stack(_MATRIX)
+    pair, terms, moments, matrix = work.pair, work.terms, on_stack(MOMENTS), on_stack(_MATRIX)
     for block in range(3):
         store(matrix.blocks, block, spread(0.0))
     for k in range(4):  # `totals` reads whole blocks
         for m in range(k, 4):
-            singles.store(sums.moments, (FIRST, k, m), narrow(0.0))
-            singles.store(sums.moments, (SECOND, k, m), narrow(0.0))
+            singles.store(moments.blocks, (FIRST, k, m), narrow(0.0))
+            singles.store(moments.blocks, (SECOND, k, m), narrow(0.0))
     for deal in range(deal_count(pair)):
         if deal_faces(pair, deal, stack[0, 0], stack[0, 1]):
-            _integrate_faces(sums, matrix, work, stack, rules, settings)
+            _integrate_faces(moments, matrix, work, stack, rules, settings)
 
     for k in range(4):
         for m in range(4):
