@@ -70,15 +70,15 @@ def cube(cells, grading=1):
 
 
 def solids():
-    """The fractional Laplacian in 3D, against rules in double precision."""
+    """The fractional Laplacian in 3D, with its rules in single precision and, at 1e-7, without."""
     meshes = {
         "ball, h=0.4": nl.meshes.ball(WORLD, 1, h=0.4),
         "ball, h=0.2": nl.meshes.ball(WORLD, 1, h=0.2),
         "ball, μ=1.5": nl.meshes.ball(WORLD, 1, h=0.5, grading=1.5),
-        "cube": cube(7),
-        "cube, μ=2": cube(6, grading=2),
+        "cube": cube(5),
+        "cube, μ=2.5": cube(4, grading=2.5),
     }
-    tols = 1e-3, 1e-5, 1e-6
+    tols = 1e-3, 1e-5, 1e-6, 1e-7
     header("mesh", "s", *(f"residual, Jacobian at {tol:.0e}" for tol in tols))
     for mesh, domain in meshes.items():
         for s in (0.1, 0.75, 0.9):

@@ -23,7 +23,7 @@ APART_FACTOR = (0.03, 0.03, 0.003)  # a leaf against an element
 SLOW_DECAY_FACTOR = 8e-3
 # One pair on its own, by the number of shared vertices. Pairs that share more are fewer, and hold
 # larger entries.
-PAIR_FACTORS = ((0.2, 8, 8), (0.2, 8, 8, 8), (0.1, 0.1, 4, 50, 50))
+PAIR_FACTORS = ((0.2, 8, 8), (0.2, 8, 8, 8), (0.1, 1, 4, 50, 50))
 # Little of a solid face lies near its farthest vertex, by which its clearance is measured. So a
 # face behaves as if its clearance were larger by this share, by its number of vertices.
 CLEARANCE_BONUS = ((0, 0, 0), (0, 0, 0, 0), (0, 0, 0, 0.1, 0.2))

@@ -94,5 +94,6 @@ def clearances(digits: float, lost: float = 0) -> np.ndarray:
 @inlined
 def degree_for(clearance: float, digits: float) -> int:
     """The inverse of `clearances`; large if the singularity is not clear of the simplex."""
-    rate = math.acosh(max(clearance, 1.0001))
+    clearance = max(clearance, 1.0001)
+    rate = math.log(clearance + math.sqrt(clearance * clearance - 1))  # faster than `acosh`
     return max(LOWEST_DEGREE, math.ceil(digits / rate) - 1)
