@@ -67,6 +67,15 @@ def test_tolerances_are_met(s):
     assert_meets((1e-3, 1e-5, 1e-6), nl.FractionalLaplacian(s), domain, u)
 
 
+@pytest.mark.parametrize("s", [0.1, 0.75])
+def test_loose_tolerances_are_met_on_a_graded_grid(s):
+    domain = box([[0, 0.09, 0.5, 0.91, 1]] * 3)
+    job = nl.FractionalLaplacian(s), domain, with_unknowns(domain, bump(domain))
+    expected = parts(*job, 1e-5)
+    for tol in (1e-1, 1e-2, 1e-3):
+        assert max(map(error, parts(*job, tol), expected)) < tol
+
+
 def test_flat_cells():
     """Along them, the residual of a smooth function is a small difference of large entries."""
     domain = box([[0, 0.5, 1], [0, 0.5, 1], [0, 0.06, 0.12]])
@@ -87,7 +96,7 @@ def test_constants_stay_in_the_null_space():
     assert np.abs(matrix - matrix.T).max() < 1e-14 * matrix.max()
 
 
-@pytest.mark.parametrize("length", [2.0**-60, 2.0**60])
+@pytest.mark.parametrize("length", [2.0**-70, 2.0**70])
 def test_lengths_beyond_single_precision(length):
     ticks, s = np.array([[0, 0.3, 0.7, 1]] * 3), 0.75
     unit, scaled = (

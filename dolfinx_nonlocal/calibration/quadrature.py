@@ -39,6 +39,9 @@ MOST_BISECTIONS = 50_000  # of one pair of faces; enough for aspect ratios in th
 
 # Power laws in 3D have rules of their own, which `python benchmarks/accuracy.py solids` calibrates.
 SINGLES_FROM = 1e-6  # the tolerance beside which their rounding is negligible
+# Low degrees on thin cells err by more than theory says. So above this tolerance, what the rules
+# aim at grows only with its square root.
+POWER_CAUTION_FROM = 1e-4
 # Like SLOW_DECAY_FACTOR, by the number of vertices. No basis functions live on a facet.
 POWER_APART_FACTORS = {3: 0.003, 4: 0.015}
 POWER_LEAST_ORDER = 0.5  # that multiplies those; below it, the bias of low degrees falls no further

@@ -68,6 +68,16 @@ def row_sums(a: Lanes) -> Lanes:
 
 
 @inlined
+def column_maxima(a: Lanes) -> Lanes:
+    """In every row."""
+    result = a
+    for _ in range(3):
+        a = _rows_turned(a, a)
+        result = max(result, a)
+    return result
+
+
+@inlined
 def product(a: Lanes, b: Lanes) -> Lanes:
     """The matrix product."""
     result = _first_column(a, a) * _first_row(b, b)

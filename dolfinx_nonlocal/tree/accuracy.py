@@ -109,15 +109,14 @@ class Accuracy:
         settings.power_pair_rule = c_function(integrate_pair, SIGNATURE).address
         law, order = settings.power_law, self.traits.order
         set_power(law["kernel"], -(self.dim + order) / 2)
+        caution = max(self._target / fitted.POWER_CAUTION_FROM, 1) ** 0.5
         for size, factor in fitted.POWER_APART_FACTORS.items():
-            by_degree = clearances(
-                self._digits(factor * max(order, fitted.POWER_LEAST_ORDER)), lost=2 - order
-            )
+            digits = self._digits(caution * factor * max(order, fitted.POWER_LEAST_ORDER))
             degrees = self.rules["degree"][size, : law["clearances"].shape[1]]
-            law["clearances"][size] = by_degree[degrees]
+            law["clearances"][size] = clearances(digits, lost=2 - order)[degrees]
         law["vertex_gap"], law["slab_gap"] = fitted.POWER_GAP_SHARES
         law["spare_digits"] = fitted.POWER_SPARE_DIGITS
-        settings.pair_digits[:] = list(map(self._digits, fitted.POWER_PAIR_FACTORS))
+        settings.pair_digits[:] = [self._digits(caution * f) for f in fitted.POWER_PAIR_FACTORS]
 
     @property
     def skeleton_degree(self) -> int:

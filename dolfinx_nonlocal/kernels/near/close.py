@@ -156,11 +156,9 @@ def integrate_close(
             own, index = leaf.start + lane, int(np.int64(meeting.element))
             cell, other = elements[own], elements[index]
             may_jump = settings.jumps and other.role != OMEGA
-            repeats = settings.linear and other.size == cell.size
             # A power law's pairs cost too little to repay the table, unless most are found there.
-            repeats = repeats and not (
-                settings.needs_points or may_jump or settings.power_pair_rule
-            )
+            repeats = settings.linear and other.size == cell.size and not settings.power_pair_rule
+            repeats = repeats and not (settings.needs_points or may_jump)
             is_swapped = repeats and _comes_before(other, cell)
             first, second = (index, own) if is_swapped else (own, index)
             _load_pair(work, elements[first], states[first], elements[second], states[second])

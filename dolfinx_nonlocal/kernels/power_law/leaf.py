@@ -155,7 +155,7 @@ def integrate_leaf(
     leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
     rules: np.ndarray, batch: Record, output: Output, settings: Record,
 ) -> None:  # fmt: skip
-    """Integrate the `apart_lanes` of these meetings, for a leaf of tetrahedra."""
+    """Sort the lanes of these meetings, and integrate those that are apart. For tetrahedra."""
     moments, places, own = on_stack(MOMENTS), on_stack(_PLACES), on_stack(_OWN_TERMS)
     for k in range(4):
         store(own.residual, k, spread(0.0))

@@ -24,6 +24,7 @@ from dolfinx_nonlocal.quadrature.rules import HIGHEST_DEGREE, LOWEST_DEGREE, MOS
 from dolfinx_nonlocal.quadrature.touching import deal_count, deal_faces
 from dolfinx_nonlocal.simd import singles
 from dolfinx_nonlocal.simd.blocks import (
+    column_maxima,
     first_row,
     left_half,
     product,
@@ -40,10 +41,11 @@ from dolfinx_nonlocal.simd.lanes import (
     lane_numbers,
     load,
     spread,
+    sqrt,
     store,
     where,
 )
-from dolfinx_nonlocal.simd.singles import least, narrow, totals, widen
+from dolfinx_nonlocal.simd.singles import narrow, totals, widen
 from dolfinx_nonlocal.simd.stack import on_stack
 
 _XYZ = np.tile([1.0, 1, 1, 0], 4)
@@ -62,14 +64,14 @@ def _positions(face: Record) -> Lanes:
 
 
 @inlined
-def _place_corners(places: Record, a: Record, b: Record) -> float:
+def _place_corners(places: Record, a: Record, b: Record) -> Lanes:
     """Measure from a vertex of the faces, in a unit in which r² < 2. Returns that unit."""
     origin = first_row(_positions(a))
     first, second = _positions(a) - origin, _positions(b) - origin
-    farthest2 = -least(narrow(0.0 - max(row_sums(first * first), row_sums(second * second))))
-    unit = math.sqrt(2.01 * farthest2)
-    singles.store(places.corners, 0, narrow(first * (1 / unit)))
-    singles.store(places.corners, 1, narrow(second * (1 / unit)))
+    farthest2 = column_maxima(max(row_sums(first * first), row_sums(second * second)))
+    unit = sqrt(2.01 * farthest2)
+    singles.store(places.corners, 0, narrow(first / unit))
+    singles.store(places.corners, 1, narrow(second / unit))
     return unit
 
 
@@ -81,7 +83,7 @@ def _degree(
     centre = points_at(shapes_at(STOPS[size - 1], (1 << size) - 2), corners)
     stops = points_at(shapes_from(STOPS[other_size - 1], 0), other_corners)
     rate = convergence_rate(corners, centre, stops)
-    # The two basis functions take two degrees from a rule.
+    # Of the degree + 1 powers that a rule gains, the basis functions take two.
     degree = math.ceil((digits - law.spare_digits[size]) / rate) + 1
     return max(degree, LOWEST_DEGREE) if size > 1 else LOWEST_DEGREE
 
@@ -109,7 +111,7 @@ def _within(lower: Lanes, between: Lanes, shapes: Lanes) -> Lanes:
 
 @inlined
 def _add_moments(
-    moments: Record, factor: float, side: int, face: Record, other: Record, matrix: Record
+    moments: Record, factor: Lanes, side: int, face: Record, other: Record, matrix: Record
 ) -> None:
     """Pass from the basis functions of the faces to those of their elements."""
     first, second = widen(totals(moments.blocks, FIRST)), widen(totals(moments.blocks, SECOND))
@@ -119,7 +121,7 @@ def _add_moments(
     add_to(matrix.blocks, side, factor * _within(first, between, shapes))
     add_to(matrix.blocks, 1 - side, factor * _within(second, transposed(between), other_shapes))
     couplings = product(transposed(shapes), product(between, other_shapes))
-    add_to(matrix.blocks, BETWEEN, -factor * (transposed(couplings) if side else couplings))
+    add_to(matrix.blocks, BETWEEN, 0.0 - factor * (transposed(couplings) if side else couplings))
 
 
 @inlined
@@ -129,13 +131,13 @@ def _rounds(in_lanes: Record, in_turn: Record) -> int:
 
 @inlined
 def _add_faces(
-    faces: np.ndarray, unit: float, places: Record, moments: Record, matrix: Record, work: Record,
+    faces: np.ndarray, unit: Lanes, places: Record, moments: Record, matrix: Record, work: Record,
     rules: np.ndarray, settings: Record,
 ) -> None:  # fmt: skip
     """Integrate two faces whose corners have been placed, and whose degrees are set."""
     pair, a, b, corners = work.pair, faces[0], faces[1], places.corners
-    kernel_at(spread(unit * unit), pair.is_facet, work.integrated_shared, work.batch, settings)
-    factor = work.batch.stiffness[0] * a.weight * b.weight * (unit if pair.is_facet else 1.0)
+    factor = kernel_at(unit * unit, pair.is_facet, work.integrated_shared, work.batch, settings)
+    factor *= (unit if pair.is_facet else spread(1.0)) * (a.weight * b.weight)
     for k in range(4):
         depth = 0.0 if pair.is_facet else 1.0  # (y − x)·n, the same for every y on a facet
         for axis in range(3 if pair.is_facet else 0):
