@@ -50,8 +50,7 @@ def test_derivatives_at_tiny_and_huge_slopes(name):
     integrand = nl.ConvexEnergy(phi, 0.7).integrand(1, 1e-5, 0.0)
     slopes = np.geomspace(1e-3 if name == "flat" else 1e-14, 1e14, 1001)  # above its least Φ″
     assert integrand.density(np.ones(1), slopes)[1] == pytest.approx(first(slopes), 1e-9, abs=0)
-    x = np.zeros((3, len(slopes)))
-    stiffness = integrand.stiffness(x, x + np.c_[[1, 0, 0]], -slopes, 0.0)
+    (stiffness,) = integrand.fields(np.ones_like(slopes), -slopes, "stiffness")
     assert (abs(stiffness - second(slopes)) < 1e-8 * first(slopes) / slopes).all()
 
 

@@ -109,7 +109,7 @@ class Assembler:
             self.fitted = operator.fitted_to(region, self.tol)
         self.traits = self.fitted.traits
         self.reach = 0.0 if space.is_enclosed else self.traits.reach
-        self._rules = needed_rules(self.traits, space.jumps)
+        self._rules = needed_rules(Accuracy(self.tol, space.dim, self.traits), space.jumps)
         collect_garbage(space.comm)
         self.storage = choose_storage(storage, self.traits, space, needs_entries)
         self._compresses = uses_skeletons(self.storage, self.traits, space)

@@ -6,6 +6,7 @@ as jobs. Each process compiles the small kernels when it meets them.
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 
 from mpi4py import MPI
 
@@ -15,34 +16,39 @@ from dolfinx_nonlocal.kernels.pairs.deals import integrate_deals
 from dolfinx_nonlocal.kernels.pairs.horizon import integrate_horizon
 from dolfinx_nonlocal.kernels.pairs.jump import integrate_jump
 from dolfinx_nonlocal.kernels.pairs.ridge import integrate_ridge
-from dolfinx_nonlocal.operators.base import Traits
+from dolfinx_nonlocal.kernels.power_law import leaf
+from dolfinx_nonlocal.kernels.power_law.pair import integrate_pair
 from dolfinx_nonlocal.simd.jobs import Job, compiled, finish, is_open, start_children, take_free
 from dolfinx_nonlocal.support.threads import thread_count
+from dolfinx_nonlocal.tree.accuracy import Accuracy
 
-type Rules = dict[str, Callable[..., None]]  # by their fields in SETTINGS
+type Rules = dict[str, Job]  # by their fields in SETTINGS
 
 _LEAVES = Job(f"{driver.__name__}:integrate_leaves", f"{signature.__name__}:SIGNATURE")
 
 
-def needed_rules(traits: Traits, jumps: bool) -> Rules:
+def _job(rule: Callable[..., None], typed_in: ModuleType = work) -> Job:
+    return Job(f"{rule.__module__}:{rule.__name__}", f"{typed_in.__name__}:SIGNATURE")
+
+
+def needed_rules(accuracy: Accuracy, jumps: bool) -> Rules:
     """Those that a pass may call."""
-    rules: Rules = {"deals_rule": integrate_deals}
-    if not traits.linear:
-        rules["ridge_rule"] = integrate_ridge
-    if traits.horizon < math.inf:
-        rules["horizon_rule"] = integrate_horizon
+    rules = {"deals_rule": _job(integrate_deals)}
+    if accuracy.uses_power_law:
+        rules["power_pair_rule"] = _job(integrate_pair)
+        rules["power_leaf_rule"] = _job(leaf.integrate_leaf, typed_in=leaf)
+    if not accuracy.traits.linear:
+        rules["ridge_rule"] = _job(integrate_ridge)
+    if accuracy.traits.horizon < math.inf:
+        rules["horizon_rule"] = _job(integrate_horizon)
     if jumps:
-        rules["jump_rule"] = integrate_jump
+        rules["jump_rule"] = _job(integrate_jump)
     return rules
-
-
-def _job(rule: Callable[..., None]) -> Job:
-    return Job(f"{rule.__module__}:{rule.__name__}", f"{work.__name__}:SIGNATURE")
 
 
 def _jobs(rules: Rules) -> list[Job]:
     """The longest come first, so that all processes end at about the same time."""
-    return [_LEAVES, *map(_job, rules.values())]
+    return [_LEAVES, *rules.values()]
 
 
 def begin_compiling(comm: MPI.Comm, rules: Rules) -> None:
@@ -60,4 +66,4 @@ def begin_compiling(comm: MPI.Comm, rules: Rules) -> None:
 def addresses(rules: Rules) -> dict[str, int]:
     """Finish what `begin_compiling` has begun, and tell where the rules are."""
     finish(_jobs(rules))
-    return {name: compiled(_job(rule)).address for name, rule in rules.items()}
+    return {name: compiled(job).address for name, job in rules.items()}

@@ -107,8 +107,8 @@ class Integrand:
             addresses[kind] = values.ctypes.data
         return addresses
 
-    def _evaluated(self, r2: np.ndarray, rise: np.ndarray, *names: str) -> np.ndarray:
-        """These fields of the batch, for pairs of points that lie apart."""
+    def fields(self, r2: np.ndarray, rise: np.ndarray, *names: str) -> np.ndarray:
+        """These fields of the batch, for pairs of points that lie apart, for use from Python."""
         squares, rises, results = r2.ravel(), rise.ravel(), np.empty((len(names), r2.size))
         batch = new_record(BATCH)
         batch_r2, batch_rise, *fields = (batch[name] for name in ("r2", "rise", *names))
@@ -127,18 +127,8 @@ class Integrand:
         """Φ(ρ)·r^(β−d) and its derivative in the rise u(x) − u(y), for use from Python."""
         r, rise = np.broadcast_arrays(r, rise)
         names = ("stiffness",) * 2 if self.linear else ("quotient", "secant")
-        quotient, secant = self._evaluated(r.astype(float) ** 2, rise, *names)
+        quotient, secant = self.fields(r.astype(float) ** 2, rise, *names)
         return quotient * rise * rise / (2 if self.linear else 1), secant * rise
-
-    def stiffness(
-        self, x: np.ndarray, y: np.ndarray, rise: np.ndarray, secant_share: float
-    ) -> np.ndarray:
-        """The matrix's weight between points of shape (3, ...), for use from Python."""
-        r2 = np.einsum("a...,a...->...", *[x - y] * 2)
-        if self.linear or not secant_share:
-            return self._evaluated(r2, rise, "stiffness")[0]
-        secant, tangent = self._evaluated(r2, rise, "secant", "stiffness")
-        return secant_share * secant + (1 - secant_share) * tangent
 
 
 @intrinsic

@@ -7,13 +7,10 @@ import numpy as np
 
 from dolfinx_nonlocal.calibration import quadrature as fitted
 from dolfinx_nonlocal.kernels.interactions import CRITERIA
-from dolfinx_nonlocal.kernels.pairs.work import SIGNATURE
-from dolfinx_nonlocal.kernels.power_law.leaf import LEAF_SIGNATURE, integrate_leaf
-from dolfinx_nonlocal.kernels.power_law.pair import integrate_pair
 from dolfinx_nonlocal.kernels.records import SETTINGS
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.quadrature.rules import clearances, rule_table, rules_for_power
-from dolfinx_nonlocal.simd.compiler import Record, c_function, new_record
+from dolfinx_nonlocal.simd.compiler import Record, new_record
 from dolfinx_nonlocal.simd.singles import set_power
 
 
@@ -46,6 +43,11 @@ class Accuracy:
         if self.traits.horizon < math.inf:
             tightening *= self._pick(fitted.HORIZON_TIGHTENING)
         return max(self.tol / tightening / self._pick(fitted.TIGHTENING), 1e-13)
+
+    @property
+    def uses_power_law(self) -> bool:
+        """Whether the rules in kernels/power_law replace the product rules."""
+        return self.traits.is_power_law and self.dim == 3 and self._target >= fitted.SINGLES_FROM
 
     @property
     def rules(self) -> np.ndarray:
@@ -99,14 +101,11 @@ class Accuracy:
         settings.most_swept_vertices = 8 if sweeps_all else 5
         settings.kink_degree = min(10, max(4, round(fitted.KINK_DEGREE + 2 * decades)))
         settings.kink_rounding = fitted.KINK_ROUNDING * math.sqrt(self._target) * singular
-        if traits.is_power_law and self.dim == 3 and self._target >= fitted.SINGLES_FROM:
-            self._use_power_law(settings)
+        if self.uses_power_law:
+            self._set_power_law(settings)
         return settings
 
-    def _use_power_law(self, settings: Record) -> None:
-        """Its rules are compiled here, so only if a plan needs them."""
-        settings.power_leaf_rule = c_function(integrate_leaf, LEAF_SIGNATURE).address
-        settings.power_pair_rule = c_function(integrate_pair, SIGNATURE).address
+    def _set_power_law(self, settings: Record) -> None:
         law, order = settings.power_law, self.traits.order
         set_power(law["kernel"], -(self.dim + order) / 2)
         caution = max(self._target / fitted.POWER_CAUTION_FROM, 1) ** 0.5

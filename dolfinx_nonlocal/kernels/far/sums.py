@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from dolfinx_nonlocal.kernels.far.between import evaluate_between
 from dolfinx_nonlocal.kernels.far.skeleton import Skeletons
-from dolfinx_nonlocal.kernels.records import FACET, FLUX, STIFFNESS, U, evaluate_batch
+from dolfinx_nonlocal.kernels.records import FACET, FLUX, STIFFNESS
 from dolfinx_nonlocal.operators.integrand import BATCH, BATCH_SIZE
 from dolfinx_nonlocal.simd.compiler import Record, kernel, layout
-from dolfinx_nonlocal.simd.lanes import LANES, add_to, load, spread, store, total
+from dolfinx_nonlocal.simd.lanes import LANES, add_to, load, spread, total
 
 FAR_WORK = layout(
     batch=BATCH,
@@ -26,31 +27,17 @@ def far_sums(
     `potentials`. The kernel is the STIFFNESS, the FLUX over the rise, or the ENERGY over rise².
     `strengths` receives each pair's charge × kernel × charge, for the last channel.
     """
-    points, batch = skeletons.points, work.batch
+    batch = work.batch
     for n in range(len(pairs)):
         a, b = pairs[n, 0], pairs[n, 1]
         first_a, blocks_a, first_b = skeletons.first[a], skeletons.blocks[a], skeletons.first[b]
         is_facet, group = clusters[b].role == FACET, BATCH_SIZE // LANES // blocks_a
         strengths[n] = 0.0
         for start in range(0, sizes[b], group):
-            stop, at = min(start + group, sizes[b]), 0
-            for j in range(start, stop):
-                block, lane = first_b + j // LANES, j % LANES
-                for i in range(first_a, first_a + blocks_a):
-                    dx = points[block, 0, lane] - load(points, (i, 0))
-                    dy = points[block, 1, lane] - load(points, (i, 1))
-                    dz = points[block, 2, lane] - load(points, (i, 2))
-                    store(batch.r2, at, dx * dx + dy * dy + dz * dz)
-                    store(batch.rise, at, points[block, U, lane] - load(points, (i, U)))
-                    if is_facet:
-                        depth = dx * normals[block, 0, lane] + dy * normals[block, 1, lane]
-                        store(work.depth, at, depth + dz * normals[block, 2, lane])
-                    for axis in range(3 if settings.needs_points else 0):
-                        store(batch.x, (axis, at), load(points, (i, axis)))
-                        store(batch.y, (axis, at), spread(points[block, axis, lane]))
-                    at += LANES
-            evaluate_batch(settings, batch, at, is_facet, 0, secant_share)
-
+            stop = min(start + group, sizes[b])
+            evaluate_between(
+                a, b, start, stop, skeletons, is_facet, normals, settings, secant_share, work
+            )
             for channel in range(len(channels)):
                 which, row, at, strength = channels[channel, 0], channels[channel, 1], 0, 0.0
                 values = batch.stiffness

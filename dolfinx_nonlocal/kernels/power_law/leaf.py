@@ -189,7 +189,7 @@ def integrate_leaf(
 
 
 _DOUBLES, _ROWS = numba.float64, numba.int32[::1]
-LEAF_SIGNATURE = numba.void(
+SIGNATURE = numba.void(
     numba.from_dtype(LEAF),
     *(numba.from_dtype(dtype)[::1] for dtype in (MEETING, ELEMENT, STATE)),
     numba.from_dtype(RULE)[:, ::1],

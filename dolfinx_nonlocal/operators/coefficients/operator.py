@@ -59,7 +59,7 @@ class WithCoefficient(Operator):
             largest_cluster=probes.largest_cluster(tol) if horizon == math.inf else 0.0,
         )
         factor = functools.partial(_factor, means, rays, touching)
-        self._integrand = RelayedIntegrand(plain.integrand(dim, tol, 0.0), coefficient, factor, dim)
+        self._integrand = RelayedIntegrand(plain.integrand(dim, tol, 0.0), factor, dim)
 
     @property
     def traits(self) -> Traits:

@@ -41,14 +41,11 @@ class RelayedIntegrand(Integrand):
 
     Args:
         plain: A linear integrand.
-        coefficient: The factor for points of shape (3, ...) that lie apart.
         factor: The factor for a batch.
     """
 
-    def __init__(
-        self, plain: Integrand, coefficient: Callable[..., np.ndarray], factor: Factor, dim: int
-    ) -> None:
-        self._plain, self._coefficient = plain, coefficient
+    def __init__(self, plain: Integrand, factor: Factor, dim: int) -> None:
+        self._plain = plain
         kinds: list[PairKind] = []
         errors: list[BaseException] = []
 
@@ -83,8 +80,3 @@ class RelayedIntegrand(Integrand):
 
     def density(self, r: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._plain.density(r, rise)
-
-    def stiffness(
-        self, x: np.ndarray, y: np.ndarray, rise: np.ndarray, secant_share: float
-    ) -> np.ndarray:
-        return self._plain.stiffness(x, y, rise, secant_share) * self._coefficient(x, y)
