@@ -9,6 +9,14 @@ import numpy as np
 from dolfinx_nonlocal.domain.boundary import Boundary, complement_pieces, facets_of
 
 
+def _determinants(matrices: np.ndarray) -> np.ndarray:
+    """Of up to three rows. `np.linalg.det` spends ten times as long on each."""
+    rows = matrices.transpose(1, 2, 0)
+    if len(rows) == 3:
+        return (rows[0] * np.cross(rows[1], rows[2], axis=0)).sum(axis=0)
+    return rows[0, 0] * rows[1, 1] - rows[0, 1] * rows[1, 0] if len(rows) == 2 else rows[0, 0]
+
+
 @dataclass(frozen=True)
 class Geometry:
     """Vertices and cells, both in lexicographic order.
@@ -41,7 +49,7 @@ class Geometry:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        return np.abs(np.linalg.det(self.edge_vectors)) / math.factorial(self.dim)
+        return np.abs(_determinants(self.edge_vectors)) / math.factorial(self.dim)
 
     @cached_property
     def patch_volumes(self) -> np.ndarray:

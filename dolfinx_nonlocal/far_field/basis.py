@@ -73,6 +73,8 @@ class Basis:
 
     Attributes:
         cells: The elements of this rank's clusters of tier 0.
+        cell_places, cell_point_count: Where the quadrature points of each begin among those of
+            all, and how many these are. Each cluster's are padded to whole lanes.
         skeletons, sizes: The points, and how many of them each cluster uses.
         transfers: The interpolation matrices, by tier.
         normals, exact_heights, exact_weights: At the points of exact clusters, which come first.
@@ -91,8 +93,9 @@ class Basis:
         lengths = cell_counts[own] * len(self.rule_weights)
         self._cell_offsets = np.zeros(len(clusters), np.int64)
         self._cell_offsets[own] = np.cumsum(_padded(lengths)) - _padded(lengths)
-        self._point_places = ranges(self._cell_offsets[own], lengths)
-        self._point_room = _padded(lengths).sum()
+        self.cell_point_count = int(_padded(lengths).sum())
+        within = ranges(np.zeros(len(own), int), cell_counts[own]) * len(self.rule_weights)
+        self.cell_places = np.repeat(self._cell_offsets[own], cell_counts[own]) + within
 
         most_blocks = int((clusters["tier"] >= 0).sum()) * LARGEST_SKELETON // LANES
         points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
@@ -101,7 +104,7 @@ class Basis:
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
         self._exchange = Exchange(plan, self.skeletons, self.sizes) if comm.size > 1 else None
         self.transfers: list[list[Transfers]] = []
-        slab_size = min(int(self._point_room) * LARGEST_SKELETON // 2, _LARGEST_SLAB)
+        slab_size = min(self.cell_point_count * LARGEST_SKELETON // 2, _LARGEST_SLAB)
         workshops = [_Workshop(slab_size) for _ in range(thread_count())]
         for tier in range(1 + comm.allreduce(held_tiers.max(initial=-1), MPI.MAX)):
             indices = np.flatnonzero(held_tiers == tier)
@@ -189,11 +192,9 @@ class Basis:
         for tier in self.transfers if upward else self.transfers[::-1]:
             in_threads(tier, run, lambda: aligned_empty((MOST_CANDIDATES,)))
 
-    def charges(self, at_points: np.ndarray) -> np.ndarray:
-        """From shape (channels, own cells, points of the rule) to the skeletons of own pairs."""
-        at_cells = np.zeros((len(at_points), self._point_room))
-        at_cells[:, self._point_places] = at_points.reshape(len(at_points), len(self._point_places))
-        at_skeletons = np.zeros((len(at_points), self.point_count))
+    def charges(self, at_cells: np.ndarray) -> np.ndarray:
+        """From shape (channels, `cell_point_count`) to the skeletons of own pairs."""
+        at_skeletons = np.zeros((len(at_cells), self.point_count))
         self._pass(at_skeletons, at_cells, upward=True)
         if self._exchange is not None:
             self._exchange.complete_charges(at_skeletons)
@@ -201,10 +202,8 @@ class Basis:
 
     def potentials(self, at_skeletons: np.ndarray) -> np.ndarray:
         """The reverse of `charges`, from the potentials of own pairs, which it overwrites."""
-        at_cells = np.zeros((len(at_skeletons), self._point_room))
+        at_cells = np.zeros((len(at_skeletons), self.cell_point_count))
         if self._exchange is not None:
             self._exchange.complete_potentials(at_skeletons)
         self._pass(at_skeletons, at_cells, upward=False)
-        return at_cells[:, self._point_places].reshape(
-            len(at_cells), len(self.cells), len(self.rule_weights)
-        )
+        return at_cells

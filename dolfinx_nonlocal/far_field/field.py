@@ -10,13 +10,15 @@ from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dolfinx_nonlocal.far_field.basis import Basis
 from dolfinx_nonlocal.far_field.blocks import add_far_blocks
+from dolfinx_nonlocal.kernels.far.cells import CellPoints, add_at_points, add_at_rows
 from dolfinx_nonlocal.kernels.far.sums import FAR_WORK, far_sums
 from dolfinx_nonlocal.kernels.matrices import DenseRows
 from dolfinx_nonlocal.kernels.records import ENERGY, FLUX, STIFFNESS
-from dolfinx_nonlocal.kernels.sums import Sums, lower_products, summed_by_row
+from dolfinx_nonlocal.kernels.sums import Sums, lower_products
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.simd.compiler import Record, new_record
 from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank, raising_together
@@ -58,12 +60,28 @@ class FarField:
         self._strengths = np.zeros(len(plan.far))
 
         size = plan.accuracy.dim + 1
-        self._rows = forest.elements["rows"][basis.cells, :size]
-        self._weights = np.outer(forest.elements["measure"][basis.cells], basis.rule_weights)
+        rows = forest.elements["rows"][basis.cells, :size]
+        self._points = CellPoints(rows, np.ascontiguousarray(basis.shapes), basis.cell_places)
+        measures = forest.elements["measure"][basis.cells]
+        self._weights = self._padded(np.outer(measures, basis.rule_weights))
         self._heights = states["u"][basis.cells, :size]
         # Powers of u are taken about one of its values, so that a large constant costs no digits.
         (baseline,) = -largest_over_ranks(comm, -self._heights[basis.cells < forest.omega_count])
-        self._integrate((self._heights - baseline) @ basis.shapes, basis.exact_heights - baseline)
+        u = self._padded((self._heights - baseline) @ basis.shapes)
+        self._integrate(u, basis.exact_heights - baseline)
+
+    def _by_cell(self, at_points: np.ndarray) -> np.ndarray:
+        """A view whose row `cell_places[k]` has the values on the k-th cell."""
+        width = len(self.basis.rule_weights)
+        if not len(at_points):
+            return at_points.reshape(0, width)
+        return sliding_window_view(at_points, width, writeable=True)
+
+    def _padded(self, on_cells: np.ndarray) -> np.ndarray:
+        """From shape (cells, points of the rule) to the basis's order."""
+        at_points = np.zeros(self.basis.cell_point_count)
+        self._by_cell(at_points)[self.basis.cell_places] = on_cells
+        return at_points
 
     def _settings_for(self, wants_residual: bool) -> Record:
         settings = self._settings.copy()
@@ -129,7 +147,9 @@ class FarField:
     def add_to(self, sums: Sums, states: np.ndarray) -> None:
         """Add this rank's part. These states may differ from its own a little, at the unknowns."""
         change, product = np.zeros((2, self._row_count + 1))  # the last is for the row −1
-        change[self._rows] = states["u"][self.basis.cells, : len(self.basis.shapes)] - self._heights
+        change[self._points.rows] = (
+            states["u"][self.basis.cells, : len(self.basis.shapes)] - self._heights
+        )
         change, product = change[:-1], product[:-1]
         if on_any_rank(self._comm, change.any()):
             product = self._tested(self._stiffness * self._at_points(change))
@@ -137,25 +157,31 @@ class FarField:
         sums.energy += self._energy + float(change @ (self._residual + product / 2))
         sums.residual += self._residual + product
         sums.unresolved += self.basis.unresolved
-        cells = self.basis.cells[inside := self.basis.cells < len(sums.within_cells)]
-        stiffness = 2 * self._weights[inside] * self._stiffness[inside]
-        sums.within_cells[cells] += np.tensordot(stiffness, lower_products(self.basis.shapes), 1)
+        if len(sums.within_cells):
+            basis, inside = self.basis, self.basis.cells < len(sums.within_cells)
+            stiffness = self._by_cell(self._weights * self._stiffness)[basis.cell_places[inside]]
+            terms = np.tensordot(stiffness, 2 * lower_products(basis.shapes), 1)
+            sums.within_cells[basis.cells[inside]] += terms
 
     def _at_points(self, x: np.ndarray) -> np.ndarray:
-        return np.append(x, 0.0)[self._rows] @ self.basis.shapes
+        at_points = np.zeros(self.basis.cell_point_count)
+        add_at_points(self._points, x, at_points)
+        return at_points
 
     def _tested(self, at_points: np.ndarray) -> np.ndarray:
         """Twice the integral against each basis function, over this rank's cells."""
-        on_cells = (2 * self._weights * at_points) @ self.basis.shapes.T
-        return summed_by_row(self._rows, on_cells, self._row_count)
+        integrals = np.zeros(self._row_count)
+        add_at_rows(self._points, self._weights * at_points, integrals)
+        return 2 * integrals
 
     def coupling(self, x: np.ndarray) -> np.ndarray:
         """This rank's part of Cx, at the forest's rows. The matrix is the terms in cells less C."""
-        at_points = self._weights * self._at_points(x)
-        charges = self.basis.charges(at_points[None])
-        return self._tested(
-            self.basis.potentials(self._potentials(self._couplings, _PRODUCT, charges))[0]
+        at_points = self._at_points(x)
+        at_points *= self._weights
+        potentials = self._potentials(
+            self._couplings, _PRODUCT, self.basis.charges(at_points[None])
         )
+        return self._tested(self.basis.potentials(potentials)[0])
 
     def add_couplings(self, dense: DenseRows) -> None:
         """Add −C as terms of the half matrix H. The plan must be whole; no rank communicates."""

@@ -1,10 +1,11 @@
-"""Loops over the storage of a half matrix H, where A = H + Hᵀ."""
+"""Loops over the storage of a symmetric matrix A, or of a half matrix H with A = H + Hᵀ."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.simd.compiler import kernel
+from dolfinx_nonlocal.simd.compiler import inlined, kernel
+from dolfinx_nonlocal.simd.lanes import LANES, Lanes, add_to, load, spread, total
 
 _TILE = 32
 
@@ -70,3 +71,54 @@ def multiply_half(
             result += values[k] * x[column]
             y[column] += values[k] * own
         y[rows[n]] += result
+
+
+@kernel
+def add_half_diagonal(
+    rows: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, y: np.ndarray
+) -> None:
+    """Add the diagonal of H + Hᵀ to y."""
+    for n in range(len(rows)):
+        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
+            if columns[k] == rows[n]:
+                y[rows[n]] += 2 * values[k]
+
+
+@inlined
+def _both_ways(
+    columns: np.ndarray, j: int, i: int, first_row: int, x: np.ndarray, y: np.ndarray
+) -> Lanes:
+    entries = load(columns, (j, i))
+    add_to(y, first_row + i, entries * x[j])
+    return entries * load(x, first_row + i)
+
+
+@kernel
+def multiply_symmetric(
+    first: int, last: int, lows: np.ndarray, columns: np.ndarray, first_row: int, x: np.ndarray,
+    y: np.ndarray,
+) -> None:  # fmt: skip
+    """Add to y what a run of columns gives from its `lows` on, and what its mirror image gives.
+
+    columns[j, i] is the entry of a symmetric matrix in the row `first_row` + i and the column j.
+    """
+    height = columns.shape[1]
+    for j in range(first, last, 4):  # memory delivers four streams much faster than one
+        start = height  # of the whole lanes that all four have, below the diagonal
+        if j + 4 <= last:
+            start = min(max(max(lows[j], lows[j + 1]), max(lows[j + 2], lows[j + 3])) + 1, height)
+            start += (height - start) % LANES
+            a = b = c = d = spread(0.0)
+            for i in range(start, height, LANES):
+                a += _both_ways(columns, j, i, first_row, x, y)
+                b += _both_ways(columns, j + 1, i, first_row, x, y)
+                c += _both_ways(columns, j + 2, i, first_row, x, y)
+                d += _both_ways(columns, j + 3, i, first_row, x, y)
+            sums = a, b, c, d
+            for k in range(4):
+                y[j + k] += total(sums[k])
+        for k in range(j, min(j + 4, last)):
+            for i in range(lows[k], start):
+                y[first_row + i] += columns[k, i] * x[k]
+                if first_row + i != k:
+                    y[k] += columns[k, i] * x[first_row + i]

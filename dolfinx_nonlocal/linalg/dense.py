@@ -2,6 +2,7 @@
 
 import math
 import threading
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from dolfinx_nonlocal.far_field.field import FarField
 from dolfinx_nonlocal.kernels.matrices import DenseRows, add_rows, add_transpose, symmetrise
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
+from dolfinx_nonlocal.linalg.petsc_shell import multiplying_by
 from dolfinx_nonlocal.linalg.storage import (
     Level,
     StoredMatrix,
@@ -21,7 +23,8 @@ from dolfinx_nonlocal.linalg.storage import (
     declare_symmetry,
     own_rows,
 )
-from dolfinx_nonlocal.support.parallel import raising_together
+from dolfinx_nonlocal.linalg.symmetric import SymmetricProduct
+from dolfinx_nonlocal.support.parallel import on_any_rank, raising_together
 from dolfinx_nonlocal.support.threads import in_threads, thread_count
 from dolfinx_nonlocal.tree.ownership import equal_parts
 from dolfinx_nonlocal.tree.plan import Plan
@@ -86,6 +89,7 @@ class DenseMatrix(DenseLevel, StoredMatrix):
             self.columns.ravel(),
         )  # fmt: skip
         self._lock = threading.Lock()
+        self._symmetric_state = -1  # PETSc's count of changes after the last assembly
         self._foreign: list[list[SparseRows]] = [[] for _ in widths]  # rows for each other rank
         # The places of the local term, and the entries that were there before it.
         self._overwritten: tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -156,6 +160,13 @@ class DenseMatrix(DenseLevel, StoredMatrix):
             elif block.size:
                 self._exchange(block, other)
         declare_symmetry(self.mat, True)
+        self._symmetric_state = self.mat.stateGet()
+
+    def left_alone(self) -> AbstractContextManager[None]:
+        has_changed = on_any_rank(self.comm, self.mat.stateGet() != self._symmetric_state)
+        if has_changed or len(self.columns) < THREADED_FROM:
+            return nullcontext()
+        return multiplying_by(self.mat, SymmetricProduct(self.comm, self.row_starts, self.columns))
 
     def _exchange(self, block: np.ndarray, other: int) -> None:
         """Replace H[own rows, other's columns] by the same block of A, stored by columns."""

@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dolfinx_nonlocal.calibration.linalg import MERGE_ENTRIES
 from dolfinx_nonlocal.domain.halo import Halo
-from dolfinx_nonlocal.kernels.matrices import multiply_half
+from dolfinx_nonlocal.kernels.matrices import add_half_diagonal, multiply_half
 from dolfinx_nonlocal.kernels.near.output import SparseRows
 from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
 from dolfinx_nonlocal.linalg.storage import petsc_matrix
@@ -82,20 +82,25 @@ class HalfMatrix:
             in_threads(batches, lambda one, _: self._chunks.extend(one.emptied(self._size)), list)
         return self._chunks
 
-    def product(self, x: np.ndarray) -> np.ndarray:
-        """These terms' part of (H + Hᵀ)x, from and at the copies."""
-        first, *others = in_threads(
-            self.chunks(), lambda chunk, y: multiply_half(*chunk, x, y), lambda: np.zeros(len(x))
+    def product(self, x: np.ndarray, coupling: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """These terms' part of (H + Hᵀ)x less the coupling of x, from and at the copies."""
+        couplings = []  # their many small steps cannot keep the other threads busy
+        parts = in_threads(
+            self.chunks(),
+            lambda chunk, y: multiply_half(*chunk, x, y),
+            lambda: np.zeros(len(x)),
+            first=lambda: couplings.append(coupling(x)),
         )
-        return sum(others, first)
+        return sum(parts, -couplings[0])
 
     def diagonal(self) -> np.ndarray:
         """Of H + Hᵀ, in the own rows. Collective."""
-        diagonal = np.zeros(self._size)
-        for rows, starts, columns, values in self.chunks():
-            entries = np.flatnonzero(columns == np.repeat(rows, np.diff(starts)))
-            diagonal += np.bincount(columns[entries], 2 * values[entries], self._size)
-        return self.rows.collect(diagonal)
+        first, *others = in_threads(
+            self.chunks(),
+            lambda chunk, y: add_half_diagonal(*chunk, y),
+            lambda: np.zeros(self._size),
+        )
+        return self.rows.collect(sum(others, first))
 
     def over(self, rows: Halo, interpolation: sparse.csr_array) -> "HalfMatrix":
         """PᵀHP, where P maps from these copies to the present ones."""

@@ -44,12 +44,7 @@ def _expanded(half: HalfMatrix, far_field: FarField, size: int) -> np.ndarray:
 
 def _product(half: HalfMatrix, coupling: Product) -> Product:
     """H + Hᵀ − C on the own rows, from each rank's part at its copies."""
-
-    def product(x: np.ndarray) -> np.ndarray:
-        copies = half.rows.read(x)
-        return half.rows.collect(half.product(copies) - coupling(copies))
-
-    return product
+    return lambda x: half.rows.collect(half.product(half.rows.read(x), coupling))
 
 
 class _MonopoleLevel(Level):

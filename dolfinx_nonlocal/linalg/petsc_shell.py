@@ -6,7 +6,9 @@ any operation. This file turns Python functions into those.
 """
 
 import ctypes
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cffi
@@ -185,6 +187,39 @@ class Operations:
         for place, function in self._functions.items():
             call("MatSetOperation", matrix, place, function)
         matrix.setUp()
+
+
+_products: dict[int, Callable[[np.ndarray], np.ndarray]] = {}  # by the handles of their matrices
+
+
+@functools.cache
+def _product_or(usual: Any) -> Any:
+    """It lasts, and serves any matrix, since PETSc may hand it down to a copy."""
+    signature = ffi.typeof(_petsc.MatMult)
+
+    def multiply(matrix: Any, x: Any, y: Any) -> int:
+        if (product := _products.get(int(ffi.cast("uintptr_t", matrix)))) is None:
+            return ffi.cast(signature, usual)(matrix, x, y)
+        from_c(y).array[:] = product(from_c(x).array_r)
+        return 0
+
+    return ffi.callback(signature, multiply, _UNSUPPORTED, _report)
+
+
+@contextmanager
+def multiplying_by(
+    matrix: PETSc.Mat, product: Callable[[np.ndarray], np.ndarray]
+) -> Iterator[None]:
+    """For a while, replace the product of a matrix of any type by one from and to the own rows."""
+    place, usual = place_of("MatMult"), ffi.new("void**")
+    call("MatGetOperation", matrix, place, usual)
+    call("MatSetOperation", matrix, place, _product_or(usual[0]))
+    _products[matrix.handle] = product
+    try:
+        yield
+    finally:
+        _products.pop(matrix.handle, None)
+        call("MatSetOperation", matrix, place, usual[0])
 
 
 def place_of(name: str) -> int:

@@ -5,6 +5,7 @@ H + Hᵀ. It arrives in *chunks* of sparse rows, in which a row or an entry may 
 """
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from mpi4py import MPI
@@ -69,6 +70,10 @@ class StoredMatrix(Storage, Level):
     @abstractmethod
     def set_local_term(self, term: PETSc.Mat | None) -> None:
         """Add a sparse matrix over the unknowns, in place of the one added before."""
+
+    def left_alone(self) -> AbstractContextManager[None]:
+        """A block in which only assembly changes the matrix, which may make products faster."""
+        return nullcontext()
 
 
 def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:

@@ -5,6 +5,7 @@ constant in g costs no digits.
 """
 
 import dataclasses
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -155,6 +156,11 @@ class Equation:
         self._set_term(None if self.local is None else self.local.jacobian())
         energy = nonlocal_part.energy - self.load.dot(x + self.baseline)
         return State(x, energy, residual, self.matrix.mat.getDiagonal())
+
+    def left_alone(self) -> AbstractContextManager[None]:
+        """A block in which nothing but `evaluate` changes the matrix."""
+        has_terms = self.local is not None or self._anchors is not None
+        return nullcontext() if has_terms else self.matrix.left_alone()
 
     def _set_term(self, term: PETSc.Mat | None) -> None:
         known = self._term_source

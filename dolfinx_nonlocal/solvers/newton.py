@@ -81,7 +81,7 @@ class Newton(Callbacks):
         if bounds.are_given:
             snes.setVariableBounds(*bounds.for_petsc())
         self._report = report
-        with self._options.applied():
+        with self._options.applied(), equation.left_alone():
             self._iterate()
             broke_down = snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
             if broke_down and equation.local is not None and self.krylov.allow_any_matrix():

@@ -41,14 +41,18 @@ def task_size(total: float, largest: float) -> float:
 
 
 def in_threads[Task, State](
-    tasks: Iterable[Task], run: Callable[[Task, State], None], new_state: Callable[[], State]
-) -> list[State]:
+    tasks: Iterable[Task], run: Callable[[Task, State], None], new_state: Callable[[], State],
+    first: Callable[[], object] | None = None,
+) -> list[State]:  # fmt: skip
     """Run all tasks, each with the state of the thread that takes it, and return the states.
 
-    The calling thread works too, so that Ctrl-C is seen between tasks.
+    The calling thread works too, so that Ctrl-C is seen between tasks. It calls `first` before.
     """
     queue = list(tasks)[::-1]
-    if len(queue) <= 1 or (count := thread_count()) == 1:
+    helpers = min(thread_count() - 1, len(queue) - (first is None)) if queue else 0
+    if not helpers:
+        if first is not None:
+            first()
         state = new_state()
         while queue:
             run(queue.pop(), state)
@@ -69,10 +73,14 @@ def in_threads[Task, State](
             raise
         return state
 
-    pool, helpers = _pool(os.getpid(), count - 1), min(count, len(queue)) - 1
-    futures = [pool.submit(work) for _ in range(helpers)]
+    futures = [_pool(os.getpid(), thread_count() - 1).submit(work) for _ in range(helpers)]
     try:
+        if first is not None:
+            first()
         own = work()
+    except BaseException:
+        stop.set()
+        raise
     finally:  # a helper that has not begun has nothing left to do
         started = [future for future in futures if not future.cancel()]
         wait(started)
