@@ -1,10 +1,13 @@
 """Whole solves, from the mesh to the solution, beside those of another checkout.
 
 Set BESIDE to a checkout of an earlier release, such as `git worktree add ../release 49d2e9c`.
+Each time is the best of ROUNDS runs, by default 3.
 """
 
 import os
 import tempfile
+from functools import partial
+from itertools import takewhile
 
 from _common import WORLD, header, in_child, integral, peak_megabytes, row, run, square, timed
 from _common import warm_up
@@ -15,6 +18,7 @@ import dolfinx_nonlocal as nl
 
 GRAPH, LAPLACIAN = nl.MeanCurvature(0.25), nl.FractionalLaplacian(0.75)
 DIFFUSION = nl.NonlocalDiffusion(0.1)
+ROUNDS = int(os.environ.get("ROUNDS", 3))
 BALL_INTEGRAL = 1.40796237  # of the true graph over the unit ball, for f = 1
 
 
@@ -59,6 +63,10 @@ JOBS = {
             "petsc_options": {"snes_rtol": 1e-2, "snes_stol": 1e-3},
         },
     ),
+    "dense, linear": (LAPLACIAN, lambda: square(6561), {"f": 1, "storage": "dense"}),
+    "dense, graph": (GRAPH, lambda: square(6561), {"f": 1, "storage": "dense"}),
+    "hierarchical, linear": (LAPLACIAN, lambda: square(100_000), {"f": 1}),
+    "hierarchical, graph": (GRAPH, lambda: square(100_000), {"f": 1}),
     "large graph": (GRAPH, lambda: square(500_000), {"f": 1}),
 }
 
@@ -88,26 +96,42 @@ def beside(*arguments, **keywords):
     return in_child(solve, *arguments, PYTHONPATH=os.environ["BESIDE"], **keywords)
 
 
+def fastest(*runs):
+    """Each run's best result. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[run() for run in runs] for _ in range(ROUNDS)]
+    return [None if None in results else min(results) for results in zip(*rounds)]
+
+
 def one_core():
     header("job", "unknowns", "steps", "s", "beside, s", "ratio", "∫u differs by")
-    for name in list(JOBS)[:-2]:
+    for name in takewhile(lambda name: name != "fine ball, graph, jump", JOBS):
         repeats = 1 if name in ("square, graph", "ball, graph, jump") else 2
-        seconds, unknowns, steps, value, _ = in_child(solve, name, repeats)
-        other = beside(name, repeats)
+        ours, other = fastest(
+            partial(in_child, solve, name, repeats), partial(beside, name, repeats)
+        )
+        seconds, unknowns, steps, value, _ = ours
         compared = (other[0], other[0] / seconds, abs(value / other[3] - 1)) if other else [""] * 3
         row(name, unknowns, steps, seconds, *compared)
         if name == "ball, graph, jump":
             row("its error in ∫u", value / BALL_INTEGRAL - 1)
 
 
-def two_cores():
-    header("job", "one thread, s", "two threads", "two ranks")
-    for name in ("square, graph", "square, linear", "disk, linear", "ball, linear"):
-        repeats = 1 if name == "square, graph" else 2
-        alone, *others = (
-            in_child(solve, name, repeats, **how)[0] for how in ({}, {"threads": 2}, {"ranks": 2})
-        )
-        row(name, alone, *(alone / seconds for seconds in others))
+def speed_ups(title, names, **how):
+    header("job", "unknowns", "one core, s", f"{title}, s", "speed-up")
+    for name in names:
+        run = partial(in_child, solve, name, 1 if "graph" in name else 3)
+        alone, shared = fastest(run, partial(run, **how))
+        row(name, alone[1], alone[0], shared[0], alone[0] / shared[0])
+
+
+def two_threads():
+    names = "square, graph", "square, linear", "disk, linear", "ball, linear"
+    speed_ups("two threads", names, threads=2)
+
+
+def two_ranks():
+    names = "dense, linear", "dense, graph", "hierarchical, linear", "hierarchical, graph"
+    speed_ups("two ranks", names, ranks=2)
 
 
 def first_solve():
@@ -141,4 +165,4 @@ def quadratic():
         row(domain.num_unknowns, float(np.abs(means / -2 - 1).max()))
 
 
-run(globals(), one_core, two_cores, first_solve, quadratic, true_ball, largest)
+run(globals(), one_core, two_threads, two_ranks, first_solve, quadratic, true_ball, largest)

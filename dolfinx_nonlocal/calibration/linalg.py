@@ -19,6 +19,7 @@ GMRES_RESTART = 200  # PETSc's 30 stalls on indefinite problems; products cost m
 
 # Sizes that bound temporary memory. Results do not depend on them.
 MESSAGE_ENTRIES = 2**21  # of dense rows that wait to be sent: 16 MiB
+PANEL_WIDTH = 256  # of the square tiles in which ranks exchange dense blocks, within the cache
 MERGE_ENTRIES = 2**19  # of sparse rows that wait until their repeated entries are added up
 THREADED_FROM = 512  # rows of a dense block from which work on it is worth starting threads
 # At the peak of multiplying a hierarchical matrix out: two or three dense arrays, and for AIJ the

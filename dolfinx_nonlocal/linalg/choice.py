@@ -39,10 +39,8 @@ def _sparse_entries(space: Space, horizon: float) -> float:
 def _bytes_on_rank(storage: str, traits: Traits, space: Space) -> float:
     size, ranks = space.unknowns.count, space.comm.size
     if storage == "dense":
-        # The largest block from another rank is held twice while the halves are added. The last
-        # term allows for the plan's lists of pairs.
-        others = np.delete(np.diff(space.unknowns.starts), space.comm.rank)
-        matrix = 8 * len(space.unknowns.dofs) * (size + others.max(initial=0)) + size**2 / 50
+        # The last term allows for the plan's lists of pairs.
+        matrix = 8 * len(space.unknowns.dofs) * size + size**2 / 50
     elif storage == "sparse":
         matrix = costs.BYTES_PER_SPARSE_ENTRY * _sparse_entries(space, traits.horizon) / ranks
     else:

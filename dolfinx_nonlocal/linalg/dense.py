@@ -1,5 +1,6 @@
 """Dense storage: each rank holds its rows, in memory that PETSc shares."""
 
+import itertools
 import math
 import threading
 from contextlib import AbstractContextManager, nullcontext
@@ -8,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.calibration.linalg import MESSAGE_ENTRIES, THREADED_FROM
+from dolfinx_nonlocal.calibration.linalg import MESSAGE_ENTRIES, PANEL_WIDTH, THREADED_FROM
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
@@ -74,23 +75,28 @@ class DenseLevel(Level):
 class DenseMatrix(DenseLevel, StoredMatrix):
     """The memory has one block for each rank's columns.
 
-    The kernels deliver rows of the half matrix H, so during assembly each block is stored by rows.
-    `finish` then adds the transposed blocks from the other ranks, and leaves PETSc's order.
+    The kernels deliver rows of the half matrix H, so during assembly the own block is stored by
+    rows, and so is each *panel* of columns in the others. `finish` then adds the transposed blocks
+    from the other ranks in place, and leaves PETSc's order.
     """
 
     def __init__(self, unknowns: Rows) -> None:
         StoredMatrix.__init__(self, unknowns)
         DenseLevel.__init__(self, unknowns.comm, unknowns.starts)
-        widths, own = np.diff(self.row_starts), self.columns.shape[1]
-        strides, block_starts = np.repeat(widths, widths), np.repeat(self.row_starts[:-1], widths)
-        offsets = np.arange(len(self.columns)) + block_starts * (own - 1)
+        own, blocks = self.columns.shape[1], list(itertools.pairwise(self.row_starts))
+        panels = [np.arange(first, last, PANEL_WIDTH) for first, last in blocks]
+        panels[self.comm.rank] = panels[self.comm.rank][:1]
+        firsts = np.concatenate(panels)
+        widths = np.diff(firsts, append=len(self.columns))
+        strides = np.repeat(widths, widths)
+        offsets = np.arange(len(self.columns)) + np.repeat(firsts, widths) * (own - 1)
         self._rows = DenseRows(
             unknowns.own.start, own, offsets.astype(np.uint64), strides.astype(np.uint64),
             self.columns.ravel(),
         )  # fmt: skip
         self._lock = threading.Lock()
         self._symmetric_state = -1  # PETSc's count of changes after the last assembly
-        self._foreign: list[list[SparseRows]] = [[] for _ in widths]  # rows for each other rank
+        self._foreign: list[list[SparseRows]] = [[] for _ in blocks]  # rows for each other rank
         # The places of the local term, and the entries that were there before it.
         self._overwritten: tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None = None
 
@@ -170,12 +176,23 @@ class DenseMatrix(DenseLevel, StoredMatrix):
 
     def _exchange(self, block: np.ndarray, other: int) -> None:
         """Replace H[own rows, other's columns] by the same block of A, stored by columns."""
-        mine, received = block.ravel(), np.empty_like(block)
-        for start in range(0, block.size, 2**27):  # counts of MPI are 32-bit integers
-            part = slice(start, start + 2**27)
-            self.comm.Sendrecv(mine[part], other, recvbuf=received.ravel()[part], source=other)
-        add_transpose(mine.reshape(block.shape[::-1]), received)
-        block[:] = received
+        firsts, tops = (range(0, length, PANEL_WIDTH) for length in block.shape)
+        panels = [block[first : first + PANEL_WIDTH] for first in firsts]
+        by_rows = [panel.reshape(panel.shape[::-1]) for panel in panels]
+        tiles = [[rows[top : top + PANEL_WIDTH] for top in tops] for rows in by_rows]
+        buffer = np.empty(PANEL_WIDTH * block.shape[1])
+        # The two ranks meet mirrored tiles in the same order. Each sum is stored by columns.
+        for tile in itertools.chain(*(tiles if self.comm.rank < other else zip(*tiles))):
+            received = buffer[: tile.size].reshape(tile.shape[::-1])
+            self.comm.Sendrecv(tile, other, recvbuf=received, source=other)
+            add_transpose(tile, received)
+            tile.ravel()[:] = received.ravel()
+        for panel in panels:  # whose tiles lie one after the other, and belong side by side
+            copy, width = buffer[: panel.size], len(panel)
+            copy[:] = panel.ravel()
+            for top in tops:
+                tile = copy[top * width : (top + PANEL_WIDTH) * width]
+                panel[:, top : top + PANEL_WIDTH] = tile.reshape(width, -1)
 
     def set_local_term(self, term: PETSc.Mat | None) -> None:
         if self._overwritten is not None:

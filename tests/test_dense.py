@@ -1,10 +1,11 @@
-"""Newton's method reads half of a dense matrix, but only while that is known to be symmetric."""
+"""Dense storage is symmetric, and Newton's method reads half of it while that is known."""
 
 import numpy as np
 import pytest
-from tools import WORLD, error
+from tools import WORLD, error, matrix_of
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.linalg import dense
 from dolfinx_nonlocal.linalg.symmetric import SymmetricProduct
 
 pytestmark = pytest.mark.parallel
@@ -18,6 +19,16 @@ def test_any_division_of_the_rows(counts):
     matrix = half + half.T
     product = SymmetricProduct(WORLD, starts, matrix[own].T.copy())
     assert product(x[own]) == pytest.approx(matrix[own] @ x, abs=1e-12)
+
+
+def test_panels_of_any_width_give_the_same_matrix(monkeypatch):
+    domain = nl.meshes.interval(WORLD, -1, 1, h=0.02)
+    matrices = []
+    for width in (1000, 7, 1):
+        monkeypatch.setattr(dense, "PANEL_WIDTH", width)
+        form = nl.NonlocalForm(nl.FractionalLaplacian(0.25), domain, storage="dense")
+        matrices.append(matrix_of(domain, form.jacobian()))
+    assert max(error(matrix, matrices[0].T) for matrix in matrices) < 1e-14
 
 
 @pytest.fixture
