@@ -6,6 +6,7 @@ Each time is the best of ROUNDS runs, by default 3.
 
 import os
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import takewhile
 
@@ -96,9 +97,9 @@ def beside(*arguments, **keywords):
     return in_child(solve, *arguments, PYTHONPATH=os.environ["BESIDE"], **keywords)
 
 
-def fastest(*runs):
-    """Each run's best result. They take turns, so that a slow spell of the machine hits all."""
-    rounds = [[run() for run in runs] for _ in range(ROUNDS)]
+def fastest(*jobs):
+    """Each job's best result. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[job() for job in jobs] for _ in range(ROUNDS)]
     return [None if None in results else min(results) for results in zip(*rounds)]
 
 
@@ -116,12 +117,19 @@ def one_core():
             row("its error in ∫u", value / BALL_INTEGRAL - 1)
 
 
+def twice_at_once(job):
+    """The slower of two independent runs, which share only the machine."""
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(lambda _: job(), range(2)))
+
+
 def speed_ups(title, names, **how):
-    header("job", "unknowns", "one core, s", f"{title}, s", "speed-up")
+    header("job", "unknowns", "one core, s", f"{title}, s", "speed-up", "that of the machine")
     for name in names:
-        run = partial(in_child, solve, name, 1 if "graph" in name else 3)
-        alone, shared = fastest(run, partial(run, **how))
-        row(name, alone[1], alone[0], shared[0], alone[0] / shared[0])
+        job = partial(in_child, solve, name, 1 if "hierarchical" in name else 2)
+        results = fastest(job, partial(job, **how), partial(twice_at_once, job))
+        alone, shared, twice = (result[0] for result in results)
+        row(name, results[0][1], alone, shared, alone / shared, 2 * alone / twice)
 
 
 def two_threads():

@@ -1,7 +1,9 @@
 """One pass over all pairs gives the energy, the residual and a matrix."""
 
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +31,7 @@ from dolfinx_nonlocal.support.parallel import (
     range_over_ranks,
     sum_over_ranks,
 )
-from dolfinx_nonlocal.support.threads import blas_within_rank
+from dolfinx_nonlocal.support.threads import blas_within_rank, thread_count
 from dolfinx_nonlocal.tree.accuracy import Accuracy
 from dolfinx_nonlocal.tree.clustering import Clustering
 from dolfinx_nonlocal.tree.plan import Plan, make_plan
@@ -157,9 +159,9 @@ class Assembler:
     def evaluate(
         self, plan: Plan, values: np.ndarray, exterior: ExteriorData,
         matrix: StoredMatrix | None = None, relaxation: Relaxation = JACOBIAN,
-        far_field: FarField | None = None,
+        far_field_at: Callable[..., FarField] | None = None,
     ) -> Evaluation:  # fmt: skip
-        """One pass, which fills `matrix` if there is one. A given `far_field` spares a new one."""
+        """One pass, which fills `matrix` if there is one. `far_field_at` replaces `far_field`."""
         space, integrand = self.space, self.integrand
         collect_garbage(space.comm)
 
@@ -177,17 +179,20 @@ class Assembler:
         sink = matrix or Storage(space.unknowns)
         sink.begin(plan.forest.rows)
 
+        @functools.cache
+        def far_pairs() -> FarField:
+            share = relaxation.far_share(space.subdomain)
+            return (far_field_at or self.far_field)(plan, values, exterior, share)
+
         with blas_within_rank(self.storage):
-            # 2. The near pairs, element by element.
-            sums = integrate_near_field(plan, states, settings, sink)
+            # 2. The near pairs, element by element. They fill the gaps that far ones leave threads.
+            meanwhile = far_pairs if plan.compresses and thread_count() > 1 else None
+            sums = integrate_near_field(plan, states, settings, sink, meanwhile)
 
             # 3. The far pairs, through skeletons.
             if plan.compresses:
-                far_field = far_field or self.far_field(
-                    plan, values, exterior, relaxation.far_share(space.subdomain)
-                )
-                far_field.add_to(sums, states)
-                sink.take_far_field(far_field)
+                far_pairs().add_to(sums, states)
+                sink.take_far_field(far_pairs())
 
         with raising_together(space.comm):
             self.fitted.raise_kept_error()

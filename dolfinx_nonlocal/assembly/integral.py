@@ -1,5 +1,6 @@
 """The assembler of an `IntegralOperator`."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -67,7 +68,7 @@ class IntegralAssembler(Assembler):
     def evaluate(
         self, plan: Plan, values: np.ndarray, exterior: ExteriorData,
         matrix: StoredMatrix | None = None, relaxation: Relaxation = JACOBIAN,
-        far_field: FarField | None = None,
+        far_field_at: Callable[..., FarField] | None = None,
     ) -> Evaluation:  # fmt: skip
         """The product with the unknowns among `values`. It fills `matrix` if there is one."""
         unknowns = self.space.unknowns

@@ -81,8 +81,14 @@ class _Worker:
         return Sums(self._energy, residual, within_cells, int(self._scratch.pair_work.unresolved))
 
 
-def integrate_near_field(plan: Plan, states: np.ndarray, settings: Record, sink: Storage) -> Sums:
-    """This rank's sums. The couplings between cells go to the sink. Collective."""
+def integrate_near_field(
+    plan: Plan, states: np.ndarray, settings: Record, sink: Storage,
+    meanwhile: Callable[[], object] | None = None,
+) -> Sums:  # fmt: skip
+    """This rank's sums. The couplings between cells go to the sink. Collective.
+
+    In a serial run, the calling thread may do something `meanwhile`, before it joins the others.
+    """
     rounds = sink.rounds(plan)
     idle: list[_Worker] = []  # from the round before
 
@@ -101,9 +107,10 @@ def integrate_near_field(plan: Plan, states: np.ndarray, settings: Record, sink:
         for places in rounds:
             with raising_together(sink.comm):
                 tasks = runs(places, plan.costs[places], TASK_COST)
-                idle.extend(in_threads(tasks, work, new_worker))
+                idle.extend(in_threads(tasks, work, new_worker, meanwhile))
             sink.end_round()
-    total = idle.pop().sums()
-    while idle:
-        total.add(idle.pop().sums())
-    return total
+    parts: list[Sums] = []
+    in_threads(idle, lambda worker, _: parts.append(worker.sums()), list)
+    for part in parts[1:]:
+        parts[0].add(part)
+    return parts[0]

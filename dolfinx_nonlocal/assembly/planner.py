@@ -4,6 +4,7 @@ Rules follow the graph. If they followed every small step, the energy would be r
 of `assembly_tol`, and Newton's method would stall there.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -45,14 +46,16 @@ class Planner:
             self.plan = self._far_field = None  # before their successors take as much memory again
             self.plan = assembler.plan(values, exterior)
             self._planned_for = values.copy(), exterior
-        if self.plan.compresses and not assembler.traits.linear:
-            share = relaxation.far_share(assembler.space.subdomain)
-            if not self._far_field_serves(values, share, settled):
-                self._far_field = None
-                if matrix is not None:
-                    matrix.release()  # it holds the old far field too
-                self._far_field = assembler.far_field(self.plan, values, exterior, share)
-        return assembler.evaluate(self.plan, values, exterior, matrix, relaxation, self._far_field)
+        kept = None if assembler.traits.linear else functools.partial(self._far_field_at, settled)
+        return assembler.evaluate(self.plan, values, exterior, matrix, relaxation, kept)
+
+    def _far_field_at(
+        self, settled: bool, plan: Plan, values: np.ndarray, exterior: ExteriorData, share: float
+    ) -> FarField:
+        if self._far_field is None or not self._serves(self._far_field, values, share, settled):
+            self._far_field = None
+            self._far_field = self.assembler.far_field(plan, values, exterior, share)
+        return self._far_field
 
     def _plan_serves(self, values: np.ndarray, exterior: ExteriorData, settled: bool) -> bool:
         planned, before = self._planned_for
@@ -70,11 +73,12 @@ class Planner:
                 return False
         return is_linear or self._is_near(values, planned, fitted.SLOPE_DRIFT, settled)
 
-    def _far_field_serves(self, values: np.ndarray, secant_share: float, settled: bool) -> bool:
-        far_field, tol = self._far_field, self.assembler.tol
-        if far_field is None or far_field.secant_share != secant_share:
+    def _serves(
+        self, far_field: FarField, values: np.ndarray, secant_share: float, settled: bool
+    ) -> bool:
+        if far_field.secant_share != secant_share:
             return False
-        subdomain = self.assembler.space.subdomain
+        subdomain, tol = self.assembler.space.subdomain, self.assembler.tol
         if on_any_rank(subdomain.comm, (values != far_field.values)[subdomain.is_datum].any()):
             return False
         # The error is of second order in the drift, but only if the matrix is the Jacobian.

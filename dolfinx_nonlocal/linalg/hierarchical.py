@@ -83,13 +83,10 @@ class HierarchicalMatrix(StoredMatrix):
         self._shell = Shell(self.comm, unknowns.starts)
         self.mat = self._shell.create_matrix()
 
-    def release(self) -> None:
-        self._shell.term, self._shell.product, self._shell.expand = None, np.zeros_like, None
-        for name in ("_half", "_far_field"):
-            vars(self).pop(name, None)
-
     def begin(self, rows: Halo) -> None:
-        self.release()
+        # Let go of the last assembly, before this one needs as much memory.
+        self._shell.term, self._shell.product, self._shell.expand = None, np.zeros_like, None
+        vars(self).pop("_far_field", None)
         self._half = HalfMatrix(rows)
 
     def add(self, chunk: SparseRows) -> None:

@@ -44,9 +44,6 @@ class Storage:
         """This rank's places in `plan.leaves`, in as many rounds as on every other rank."""
         return [plan.own_items(self.comm, plan.costs)]
 
-    def release(self) -> None:
-        """Let go of what an earlier assembly left, before the next one needs as much memory."""
-
     def begin(self, rows: Halo) -> None:
         """Start anew. The chunks will count their rows and columns among these copies."""
 
