@@ -153,7 +153,30 @@ def test_rough_steps_end_within_the_tolerance(boundary, tol):
 def test_rough_steps_take_two_corrections_on_any_number_of_ranks(monkeypatch):
     passes, problem = count_passes(monkeypatch), annulus_problem(1 / 6)
     found = values_of(problem.domain, problem.solve())
-    assert (sum(passes), passes.count(False)) == (len(problem.history) + 1, 2)
+    assert (sum(passes), passes.count(False)) == (len(problem.history), 2)
     assert (np.diff([step.energy for step in problem.history]) < 1e-6).all()
     alone = annulus_problem(1 / 6, comm=MPI.COMM_SELF)
     assert error(found, values_of(alone.domain, alone.solve())) < 1e-9
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("storage", ["dense", "hierarchical"])
+def test_extrapolated_last_step_agrees_with_a_pass(monkeypatch, storage):
+    """The matrix that predicts the residual must do so without the local term."""
+
+    def solved():
+        domain = nl.meshes.disk(WORLD, 1, h=1 / 6)
+        u, v = fem.Function(domain.V), ufl.TestFunction(domain.V)
+        keywords = {"storage": storage, "petsc_options": {"snes_stol": 1e-10}}
+        problem = nl.NonlocalProblem(GRAPH, domain, u=u, f=1, F=u**3 * v * domain.dx, **keywords)
+        passes.clear()
+        return values_of(domain, problem.solve()), problem.history, len(passes)
+
+    passes = count_passes(monkeypatch)
+    found, history, count = solved()
+    monkeypatch.setattr(iteration, "NEGLIGIBLE_SHARE", -1)
+    expected, full_history, full_count = solved()
+    assert count < full_count and len(history) == len(full_history)
+    assert error(found, expected) < 1e-12
+    assert history[-1].energy == pytest.approx(full_history[-1].energy, rel=1e-10)
+    assert history[-1].residual_norm == pytest.approx(full_history[-1].residual_norm, abs=1e-9)

@@ -4,12 +4,14 @@ An iteration first nearly converges with the cheapest rules. There a better pass
 measures the error of the rough residual. Added to all later rough residuals, this *correction*
 leaves only the change of that error, which is proportional to the distance moved since. The
 correction is renewed with ever smaller tolerances, after ever shorter moves, down to the full one.
+The last step is mostly so small that the matrix gives its residual, without a pass.
 
 This is defect correction. It serves graphs in 2D and 3D: a kink's error is not smooth enough, a
 linear operator needs one pass in any case, and in 1D accuracy is cheap.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +23,18 @@ from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.support.parallel import largest_over_ranks
 
 
+class _Pass(NamedTuple):
+    values: np.ndarray
+    exterior: ExteriorData
+    relaxation: Relaxation
+    evaluation: Evaluation
+
+
 class Corrector:
     """Evaluates like a `Planner`: at the full tolerance, except between `enter` and `leave`."""
 
     _rough: Planner | None
+    _last: _Pass  # with the rough rules
     _correction: Evaluation | None
     _corrected_at: np.ndarray  # the local values at which it was measured,
     _correction_tol: float  # and with which tolerance
@@ -80,10 +90,14 @@ class Corrector:
             (distance,) = largest_over_ranks(subdomain.comm, np.abs(moved))
             distance /= subdomain.height_range(values) or 1
         plan, holds = planner.plan, distance <= fitted.ROUGH_RULES_HOLD
-        if distance or not self._is_just_renewed:  # otherwise the last pass and its matrix serve
+        if self._is_just_renewed and not distance:  # the last pass and its matrix serve
+            rough = self._last.evaluation
+        elif matrix is not None and self._is_negligible(planner, values):
+            rough = self._extrapolated(values, matrix)
+        else:
             rough = planner.evaluate(values, exterior, matrix, relaxation, settled=holds)
-            self._last = values, exterior, relaxation, rough
-        rough, self._is_just_renewed = self._last[-1], False
+            self._last = _Pass(values, exterior, relaxation, rough)
+        self._is_just_renewed = False
         if correction is None or planner.plan is not plan:  # other rules have other errors
             self._correction, self.tol = None, fitted.ROUGH_ERROR
             return rough
@@ -94,13 +108,34 @@ class Corrector:
         energy = rough.energy + correction.energy + work
         return Evaluation(energy, rough.residual + correction.residual)
 
+    def _is_negligible(self, planner: Planner, values: np.ndarray) -> bool:
+        """Whether the move since the last pass is so small that its matrix predicts the next."""
+        if not self.is_accurate:
+            return False
+        relaxation, comm = self._last.relaxation, self._assembler.space.comm
+        shares = np.append(relaxation.secant_share, relaxation.wall_share)
+        is_jacobian = largest_over_ranks(comm, shares)[0] <= fitted.NEGLIGIBLE_SHARE
+        return is_jacobian and planner.is_near(values, self._last.values, self.tol, settled=False)
+
+    def _extrapolated(self, values: np.ndarray, matrix: StoredMatrix) -> Evaluation:
+        last = self._last.evaluation
+        step = self._assembler.space.subdomain.unknowns_of(values - self._last.values)
+        change = step.duplicate()
+        matrix.set_local_term(None)  # as a pass does
+        matrix.mat.mult(step, change)
+        energy = last.energy + step.dot(last.residual) + step.dot(change) / 2
+        return Evaluation(energy, last.residual + change)
+
     def renew(self, error: float) -> bool:
         """Renew the correction if an iterate with this estimated error is as good as it allows.
 
         Returns whether it has. The iterate, which must be the last function, then needs a new
         evaluation.
         """
-        if self.is_accurate or error > self.tol:
+        if self.is_accurate:
+            return False
+        is_interim = any(tol > self._assembler.tol for tol in self._tolerances)
+        if error > self.tol * (fitted.INTERIM_SLACK if is_interim else 1):
             return False
         if not self._tolerances:
             self.leave()

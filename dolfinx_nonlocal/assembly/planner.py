@@ -71,7 +71,7 @@ class Planner:
                 pairs.append((exterior.heights, before.heights))
             if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
                 return False
-        return is_linear or self._is_near(values, planned, fitted.SLOPE_DRIFT, settled)
+        return is_linear or self.is_near(values, planned, fitted.SLOPE_DRIFT, settled)
 
     def _serves(
         self, far_field: FarField, values: np.ndarray, secant_share: float, settled: bool
@@ -83,11 +83,9 @@ class Planner:
             return False
         # The error is of second order in the drift, but only if the matrix is the Jacobian.
         drift = tol if secant_share else math.sqrt(tol) / 10
-        return self._is_near(values, far_field.values, drift, settled)
+        return self.is_near(values, far_field.values, drift, settled)
 
-    def _is_near(
-        self, values: np.ndarray, earlier: np.ndarray, drift: float, settled: bool
-    ) -> bool:
+    def is_near(self, values: np.ndarray, earlier: np.ndarray, drift: float, settled: bool) -> bool:
         """Whether no slope or jump has changed by more than the share `drift`."""
         subdomain, traits = self.assembler.space.subdomain, self.assembler.traits
         comm, change = subdomain.comm, values - earlier

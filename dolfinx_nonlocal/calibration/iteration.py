@@ -20,6 +20,12 @@ ROUGH_FROM = (0, 800, 0)
 ROUGH_UP_TO = (0, 3e-4, 1e-3)
 # From one correction's tolerance to the next. Below 1/ROUGH_ERROR, so that one of each will do.
 CORRECTION_RATIO = 30
+# A correction short of the full tolerance moves the solution about as far as the error before it.
+# So the iterate may still be off by this multiple of that error.
+INTERIM_SLACK = 1.5
+# A last step is extrapolated only with less of the frozen matrix than this. It changes no slope by
+# more than the tolerance, so the residual then errs by at most the product of the two.
+NEGLIGIBLE_SHARE = 1e-3
 SPARE_CORRECTIONS = 2  # If the full tolerance needs more than these, rough quadrature is given up.
 ROUGH_RULES_HOLD = 0.05  # while u stays this close to where they were last corrected
 # In rough steps, from this many unknowns on, CG reduces a residual by only the square of the last
