@@ -15,6 +15,7 @@ import numpy as np
 import dolfinx_nonlocal as nl
 
 WORLD = MPI.COMM_WORLD
+ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
 def disk_arrays(name):
@@ -56,6 +57,12 @@ def timed(job, repeats=1):
         result = job()
         best = min(best, WORLD.allreduce(time.perf_counter() - start, MPI.MAX))
     return best, result
+
+
+def fastest(*jobs):
+    """Each job's best result. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[job() for job in jobs] for _ in range(ROUNDS)]
+    return [None if None in results else min(results) for results in zip(*rounds)]
 
 
 def warm_up():

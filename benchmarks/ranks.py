@@ -1,7 +1,8 @@
 """Whole solves on 1 to 16 ranks, which may share a few cores: time, memory and traffic of each.
 
 Wall time means nothing then. `mpi_meter.c` tells how much of a rank's CPU time was waiting inside
-MPI, and what it sent. It needs Linux, MPICH and a C compiler. BESIDE is as in `whole_solves.py`.
+MPI, and what it sent. It needs Linux, MPICH and a C compiler.
+BESIDE and ROUNDS are as in `whole_solves.py`.
 """
 
 import ctypes
@@ -12,15 +13,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-from _common import WORLD, header, in_child, integral, row, run
+from _common import WORLD, fastest, header, in_child, integral, row, run
 import dolfinx
 import numpy as np
 
 import dolfinx_nonlocal as nl
 
 OPERATORS = {"linear": nl.FractionalLaplacian(0.75), "graph": nl.MeanCurvature(0.25)}
+RANK_COUNTS = 1, 4, 16
 QUIET_WAITING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16",
@@ -100,8 +103,9 @@ def table(kind):
     with tempfile.TemporaryDirectory() as folder:
         setting = QUIET_WAITING | {"LD_PRELOAD": build_meter(folder)}
         for name, checkout in checkouts.items():
-            for count in (1, 4, 16):
-                found = in_child(measure, kind, 100_000, ranks=count, **setting, **checkout)
+            job = partial(in_child, measure, kind, 100_000, **setting, **checkout)
+            results = fastest(*(partial(job, ranks=count) for count in RANK_COUNTS))
+            for count, found in zip(RANK_COUNTS, results):
                 work, seconds, memory, sent, mean, whole, value = found
                 if count == 1:
                     all_work, all_memory, serial_value = work, memory, value

@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import takewhile
 
-from _common import WORLD, header, in_child, integral, peak_megabytes, row, run, square, timed
-from _common import warm_up
+from _common import WORLD, fastest, header, in_child, integral, peak_megabytes, row, run, square
+from _common import timed, warm_up
 import dolfinx
 import numpy as np
 
@@ -19,7 +19,6 @@ import dolfinx_nonlocal as nl
 
 GRAPH, LAPLACIAN = nl.MeanCurvature(0.25), nl.FractionalLaplacian(0.75)
 DIFFUSION = nl.NonlocalDiffusion(0.1)
-ROUNDS = int(os.environ.get("ROUNDS", 3))
 BALL_INTEGRAL = 1.40796237  # of the true graph over the unit ball, for f = 1
 
 
@@ -95,12 +94,6 @@ def beside(*arguments, **keywords):
     if "BESIDE" not in os.environ or "boundary" in JOBS[arguments[0]][2]:
         return None
     return in_child(solve, *arguments, PYTHONPATH=os.environ["BESIDE"], **keywords)
-
-
-def fastest(*jobs):
-    """Each job's best result. They take turns, so that a slow spell of the machine hits all."""
-    rounds = [[job() for job in jobs] for _ in range(ROUNDS)]
-    return [None if None in results else min(results) for results in zip(*rounds)]
 
 
 def one_core():

@@ -4,7 +4,8 @@
 COARSEST_SIZE = 12  # coarsening ends here, so that the exact inverse takes only this many products
 COARSEST_RATIO = 50  # or at this factor below the finest level, since tiny ones are all messages
 LARGEST_INVERTED = 240  # a larger coarsest level, which had too few edges to shrink, is smoothed
-# A level is multiplied out if it then has at most this many entries for each of its far field's.
+# A level is multiplied out if it then has at most this many entries for each of its far field's,
+# or if it is small enough to be inverted.
 MULTIPLIED_OUT = 2
 SMOOTHING_STEPS = 2  # before and after the coarse correction; PETSc's default for Chebyshev
 # Of a diagonal entry, to mend the cheap far field's row sum. The smallest eigenvalue of a mass

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.calibration.linalg import LARGEST_CORRECTION, MULTIPLIED_OUT
+from dolfinx_nonlocal.calibration.linalg import LARGEST_CORRECTION, LARGEST_INVERTED, MULTIPLIED_OUT
 from dolfinx_nonlocal.domain.halo import Halo
 from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.far_field.field import FarField
@@ -63,7 +63,8 @@ class _MonopoleLevel(Level):
         coarse = between_copies(prolongation, self._half.rows)
         half, monopoles = self._half.over(*coarse), self._monopoles.over(*coarse)
         term = None if self._term is None else self._term.ptap(prolongation)
-        if prolongation.getSize()[1] ** 2 > MULTIPLIED_OUT * monopoles.entry_count:
+        size = prolongation.getSize()[1]
+        if size > LARGEST_INVERTED and size**2 > MULTIPLIED_OUT * monopoles.entry_count:
             return _MonopoleLevel(half, half.diagonal(), monopoles, term)
         entries, pattern = half.assembled(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         entries.axpy(-1, monopoles.entries(), pattern)
