@@ -1,5 +1,6 @@
 """Energy, residual and matrices against independent values and closed forms."""
 
+import dolfinx
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
@@ -146,3 +147,15 @@ def test_residual_jacobian_and_energy_take_one_pass(monkeypatch):
     assert passes == [True]
     u.x.array[:] *= 2
     assert form.energy(u) > 2 * energy
+
+
+@pytest.mark.parametrize("operator", [nl.MeanCurvature(0.25), nl.PLaplacian(0.5, 3)])
+def test_rounding_of_u_changes_no_rule(operator):
+    domain = nl.Domain(dolfinx.mesh.create_unit_square(WORLD, 6, 6))
+    u, random = dolfinx.fem.Function(domain.V), np.random.default_rng(0)
+    heights, energies = random.random(len(domain.free_dofs)), []
+    for _ in range(4):
+        u.x.array[domain.free_dofs] = heights * random.normal(1, 1e-15, len(heights))
+        u.x.scatter_forward()
+        energies.append(nl.NonlocalForm(operator, domain).energy(u))
+    assert energies == pytest.approx([energies[0]] * 4, rel=1e-12)

@@ -18,6 +18,7 @@ from dolfinx_nonlocal.simd.compiler import Record, inlined, layout, routine
 from dolfinx_nonlocal.simd.lanes import LANES, load, store
 
 _SHARPEST = 1e-9  # width over height; a narrower ridge is as good as a jump
+_TIE = 1e-6
 _MOST_NODES = 24 * 16 * 16 + LANES  # panels, times points across and along the ridge
 
 # A rule on the square: t[0] sweeps the taller face, and t[1] the shorter one.
@@ -28,7 +29,9 @@ SWEEP = layout(t=(float, (2, _MOST_NODES)), weights=(float, _MOST_NODES), count=
 def _across_degree(length: float, share: float, degree: int, digits: float) -> int:
     """For a panel of this stretched length, which covers this share of a sweep."""
     for_ridge = digits / math.asinh(math.pi / length)
-    return min(31, math.ceil(max(for_ridge + 0.5 * length, degree * math.sqrt(share) + 1)))
+    # The share is often exactly 1, and rounding must not decide the degree then.
+    for_sweep = degree * math.sqrt(share) + 1 - _TIE
+    return min(31, math.ceil(max(for_ridge + 0.5 * length, for_sweep)))
 
 
 @routine
