@@ -3,7 +3,7 @@ RANKS ?= 2 3 4
 # Four ranks on two cores are slow, so unless RANKS is given they take only the files in which the
 # partition matters most.
 ifeq ($(origin RANKS), file)
-ON_FOUR := $(patsubst %,tests/test_%.py,parallel hierarchical multigrid io)
+ON_FOUR := $(patsubst %,tests/test_%.py,parallel division hierarchical multigrid io)
 endif
 
 # Open MPI refuses more ranks than cores without these; MPICH ignores them.
@@ -14,11 +14,12 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 .NOTPARALLEL:
 
 help:
-	@echo "make demo    solve the annulus problem on two ranks"
-	@echo "make test    run the tests, in serial and on 2, 3 and 4 ranks"
-	@echo "make lint    run ruff and mypy"
-	@echo "make lab     start JupyterLab"
-	@echo "make setup   only build .venv, which the others do when needed"
+	@echo "make demo          solve the annulus problem on two ranks"
+	@echo "make test          run the tests, in serial and on 2, 3 and 4 ranks"
+	@echo "make test-network  run the parallel tests with TCP between the ranks"
+	@echo "make lint          run ruff and mypy"
+	@echo "make lab           start JupyterLab"
+	@echo "make setup         only build .venv, which the others do when needed"
 
 setup: .venv/ready
 

@@ -72,12 +72,23 @@ def whole_bytes(problem):
     return sum(array.nbytes for array in arrays) / problem.num_unknowns
 
 
+def touch_free_memory():
+    """A virtual machine is slow to hand out pages that have lain idle.
+
+    The start of 16 ranks uses up all others, and that of one does not. This evens it out.
+    """
+    touched = np.ones(2**28 // WORLD.size)
+    WORLD.Barrier()
+    del touched
+
+
 def measure(kind, unknowns):
     """From DOLFINx's mesh to the solution. Each figure is that of the rank which has the most."""
     solved(kind, square_mesh(400), preconditioner="multigrid")  # loads the compiled code
     mesh = square_mesh(unknowns)
     gc.collect()  # or that of the start would fall into the solve
     ctypes.CDLL(None).malloc_trim(0)
+    touch_free_memory()
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     resident, waited, start = resident_megabytes("VmRSS"), metered("waited"), time.process_time()
     problem = solved(kind, mesh)

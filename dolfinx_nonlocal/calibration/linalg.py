@@ -1,7 +1,7 @@
 """Constants of the storages and the preconditioners. `costs.py` has those that choose one."""
 
 # Multigrid. `python benchmarks/solvers.py` shows its steps and its time.
-COARSEST_SIZE = 12  # coarsening ends here, so that the exact inverse takes only this many products
+COARSEST_SIZE = 12  # unknowns at which coarsening ends; that level is inverted
 COARSEST_RATIO = 50  # or at this factor below the finest level, since tiny ones are all messages
 LARGEST_INVERTED = 240  # a larger coarsest level, which had too few edges to shrink, is smoothed
 # A level is multiplied out if it then has at most this many entries for each of its far field's,
