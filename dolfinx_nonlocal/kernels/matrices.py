@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nonlocal.simd.compiler import inlined, kernel
-from dolfinx_nonlocal.simd.lanes import LANES, Lanes, add_to, load, spread, total
+from dolfinx_nonlocal.simd.lanes import LANES, Lanes, add_to, load, prefetch, spread, total
 
 _TILE = 32
 
@@ -89,6 +89,7 @@ def _both_ways(
     columns: np.ndarray, j: int, i: int, first_row: int, x: np.ndarray, y: np.ndarray
 ) -> Lanes:
     entries = load(columns, (j, i))
+    prefetch(columns, (j + 4, i))  # the processor does not foresee the next four columns
     add_to(y, first_row + i, entries * x[j])
     return entries * load(x, first_row + i)
 

@@ -171,7 +171,7 @@ def total(_: Any, lanes: Any) -> Any:
     return _operation(types.float64(lanes), emit)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def item_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Where array[index] is, with zeros for the axes that the index leaves out."""
     kind, index_kind = signature.args[:2]
     if isinstance(index_kind, types.BaseTuple):
@@ -179,8 +179,11 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     else:
         given = [(values[1], index_kind)]
     index = [context.cast(builder, value, integer, types.intp) for value, integer in given]
-    pointer = item_pointer(context, builder, kind, values[0], index)
-    return builder.bitcast(pointer, DOUBLES.as_pointer())
+    return item_pointer(context, builder, kind, values[0], index)
+
+
+def _lanes_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.bitcast(item_address(context, builder, signature, values), DOUBLES.as_pointer())
 
 
 @intrinsic
@@ -188,14 +191,32 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """LANES consecutive doubles from array[index] on. The array must have room for them."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=8)
+        return builder.load(_lanes_address(context, builder, signature, values), align=8)
 
     return lanes_type(array, index), lower
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the LANES doubles from array[index] on, which need not exist, ahead of their use."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = builder.bitcast(
+            item_address(context, builder, signature, values), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [start.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        reading_data_into_l2 = [cgutils.int32_t(flag) for flag in (0, 2, 1)]
+        for line in range(0, 8 * LANES, 64):
+            address = builder.gep(start, [cgutils.int32_t(line)])
+            builder.call(function, [address, *reading_data_into_l2])
+
+    return types.void(array, index), lower
+
+
 def _writer(adds: bool) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, lanes = _address(context, builder, signature, values), values[2]
+        address, lanes = _lanes_address(context, builder, signature, values), values[2]
         if adds:
             lanes = _arithmetic("fadd")(builder, builder.load(address, align=8), lanes)
         builder.store(lanes, address, align=8)

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from dolfinx_nonlocal.simd.compiler import inlined, layout
-from dolfinx_nonlocal.simd.lanes import DOUBLES, LANES, lanes_type
+from dolfinx_nonlocal.simd.lanes import DOUBLES, LANES, item_address, lanes_type
 
 type Singles = Any  # for annotations
 
@@ -116,22 +116,9 @@ def least(_: Any, singles: Any) -> Any:
     return types.float64(singles), lower
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Where array[index] is, with zeros for the axes that the index leaves out."""
-    kind, index_kind = signature.args[:2]
-    if isinstance(index_kind, types.BaseTuple):
-        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
-    else:
-        given = [(values[1], index_kind)]
-    index = [context.cast(builder, value, integer, types.intp) for value, integer in given]
-    index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
-    array = context.make_array(kind)(context, builder, values[0])
-    return cgutils.get_item_pointer(context, builder, kind, array, index)
-
-
 def _reader(repeats: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values)
+        address = item_address(context, builder, signature, values)
         if repeats(*signature.args):
             return _broadcast(builder, builder.load(address))
         return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
@@ -156,7 +143,7 @@ def store(_: Any, array: Any, index: Any, singles: Any) -> Any:
     """The inverse of `load`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values)
+        address = item_address(context, builder, signature, values)
         builder.store(values[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
 
     return types.void(array, index, _singles_type), lower
@@ -173,7 +160,9 @@ def totals(_: Any, array: Any, index: Any) -> Any:
     """The sums of the LANES rows from array[index] on, one in each lane."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.bitcast(_address(context, builder, signature, values), _FLOATS.as_pointer())
+        first = builder.bitcast(
+            item_address(context, builder, signature, values), _FLOATS.as_pointer()
+        )
         rows = [builder.load(builder.gep(first, [_LANE(k)]), align=4) for k in range(LANES)]
         halves = [_INTEGERS(list(range(k, 2 * LANES, 2))) for k in (0, 1)]
         while len(rows) > 1:  # two rows become one, by the sums of neighbouring lanes
