@@ -3,7 +3,7 @@ RANKS ?= 2 3 4
 # Four ranks on two cores are slow, so unless RANKS is given they take only the files in which the
 # partition matters most.
 ifeq ($(origin RANKS), file)
-ON_FOUR := $(patsubst %,tests/test_%.py,parallel division hierarchical multigrid io)
+ON_FOUR := $(foreach name,parallel division hierarchical multigrid io,$(wildcard tests/*/test_$(name).py))
 endif
 
 # Open MPI refuses more ranks than cores without these; MPICH ignores them.

@@ -15,7 +15,7 @@ import numpy as np
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.operators import integrand, mean_curvature, powers
-from dolfinx_nonlocal.simd.compiler import new_record
+from dolfinx_nonlocal.support.simd.compiler import new_record
 
 LAPLACIAN, GRAPH = nl.FractionalLaplacian(0.75), nl.MeanCurvature(0.25)
 

@@ -66,7 +66,7 @@ def dense():
 
 def integrals(domain):
     """∫u for f = 1, with hierarchical storage and with every pair integrated directly."""
-    with mock.patch("dolfinx_nonlocal.calibration.costs.SKELETONS_FROM", (np.inf,) * 3):
+    with mock.patch("dolfinx_nonlocal.support.calibration.costs.SKELETONS_FROM", (np.inf,) * 3):
         return [
             integral(nl.NonlocalProblem(LAPLACIAN, domain, f=1, storage=storage).solve(), domain)
             for storage in ("hierarchical", "dense")

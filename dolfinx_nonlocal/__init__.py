@@ -6,9 +6,8 @@ from dolfinx_nonlocal.support.environment import check_environment as _check_env
 _check_environment()
 
 from dolfinx_nonlocal import analysis, exact, io, meshes
-from dolfinx_nonlocal.adaptivity.solve import solve_adaptively
+from dolfinx_nonlocal.assembly.apply import apply
 from dolfinx_nonlocal.assembly.form import NonlocalForm
-from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.operators import (
     ConvexEnergy,
     FractionalLaplacian,
@@ -19,15 +18,16 @@ from dolfinx_nonlocal.operators import (
     RegionalLaplacian,
 )
 from dolfinx_nonlocal.plotting import plot, plot_history, plot_mesh, plot_slice
+from dolfinx_nonlocal.solvers.adaptivity.solve import solve_adaptively
 from dolfinx_nonlocal.solvers.dunford_taylor import dunford_taylor
-from dolfinx_nonlocal.solvers.eigen import eigenpairs
+from dolfinx_nonlocal.solvers.eigen.eigenpairs import eigenpairs
 from dolfinx_nonlocal.solvers.flow import GradientFlow
 from dolfinx_nonlocal.solvers.history import ConvergenceError, IncompatibleDataError, Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.solvers.systems.system import System
+from dolfinx_nonlocal.solvers.systems.terms import term
+from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.support.checks import AccuracyWarning
-from dolfinx_nonlocal.systems.apply import apply
-from dolfinx_nonlocal.systems.system import System
-from dolfinx_nonlocal.systems.terms import term
 
 __version__ = "0.1.0"
 __all__ = [

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
 from dolfinx_nonlocal.solvers.local_term import restricted_matrix
 
 WORLD = MPI.COMM_WORLD

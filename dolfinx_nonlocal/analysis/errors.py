@@ -7,11 +7,12 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.numbering import Marker
-from dolfinx_nonlocal.quadrature.rules import HIGHEST_DEGREE, simplex_rule
+from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.numbering import Marker
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.parallel import raising_together
+from dolfinx_nonlocal.support.simplex import simplex_rule
 
 _CELLS_AT_ONCE = 4096
 

@@ -6,15 +6,15 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.apply import apply
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
 from dolfinx_nonlocal.assembly.form import read_function
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.operators.base import ball_volume
 from dolfinx_nonlocal.operators.mean_curvature import MeanCurvature
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.checks import real_in
-from dolfinx_nonlocal.systems.apply import apply
 
 
 def mean_curvature(

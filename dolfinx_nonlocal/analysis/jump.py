@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.evaluation import locate
-from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.space.jump import Jump, warn_if_it_jumps
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.evaluation import locate
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.jump import Jump, warn_if_it_jumps
 from dolfinx_nonlocal.support.checks import real_in
 
 

@@ -15,11 +15,11 @@ from scipy.special import hyp2f1
 from dolfinx_nonlocal.analysis.potential import mean_powers, mean_powers_around
 from dolfinx_nonlocal.assembly.form import values_and_data
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData, exterior_data
-from dolfinx_nonlocal.domain.boundary import Boundary
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.evaluation import as_points, locate
 from dolfinx_nonlocal.operators.base import ball_volume
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.boundary import Boundary
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.evaluation import as_points, locate
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.checks import one_of, real_in
 from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
 

@@ -7,7 +7,7 @@ foot point. The cost of that does not grow with the steepness of a cell.
 import numpy as np
 from scipy.special import hyp2f1
 
-from dolfinx_nonlocal.quadrature.rules import simplex_rule
+from dolfinx_nonlocal.support.simplex import simplex_rule
 
 # Plain rules that err by about 1e-8: the least distance over a simplex's radius, and the degree.
 _PLAIN_RULES = ((20, 4), (3, 10))

@@ -6,8 +6,8 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.evaluation import as_points, cross, evaluate
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.evaluation import as_points, cross, evaluate
 from dolfinx_nonlocal.support.parallel import raising_together
 
 _SAME = 1e-13  # share of a segment below which two places on it are one

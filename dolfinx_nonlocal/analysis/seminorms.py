@@ -7,15 +7,15 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
 from dolfinx_nonlocal.assembly.form import read_function
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.meshes.arrays import Arrays, build
 from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.powers import power_integrand
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.numbering import Marker
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.parallel import range_over_ranks
 

@@ -1,1 +1,1 @@
-"""Internal: one pass over all pairs. Start reading at `assembler.py`."""
+"""Internal: from an operator and a space to energies, residuals and matrices."""

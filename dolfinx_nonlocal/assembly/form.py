@@ -11,16 +11,22 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import FROZEN, JACOBIAN, Assembler, Evaluation, Relaxation
-from dolfinx_nonlocal.assembly.planner import Planner
+from dolfinx_nonlocal.assembly.compiled.assembler import (
+    FROZEN,
+    JACOBIAN,
+    Assembler,
+    Evaluation,
+    Relaxation,
+)
+from dolfinx_nonlocal.assembly.compiled.planner import Planner
 from dolfinx_nonlocal.assembly.setup import make_assembler
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData, continuation, exterior_data
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.operators.base import Operator
-from dolfinx_nonlocal.space.jump import warn_if_it_jumps
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.jump import warn_if_it_jumps
+from dolfinx_nonlocal.spaces.numbering import Marker
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.parallel import on_any_rank, range_over_ranks
 
 # Relative to the range of u. It keeps the matrix of a p-Laplacian finite where u is flat.

@@ -2,13 +2,13 @@
 
 import numpy.typing as npt
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
-from dolfinx_nonlocal.assembly.integral import IntegralAssembler
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.numbering import Marker
-from dolfinx_nonlocal.integral.space import OmegaSpace
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
+from dolfinx_nonlocal.assembly.general.assembler import IntegralAssembler
+from dolfinx_nonlocal.assembly.general.space import OmegaSpace
 from dolfinx_nonlocal.operators import IntegralOperator, Operator
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.numbering import Marker
+from dolfinx_nonlocal.spaces.space import Space
 
 
 def make_assembler(

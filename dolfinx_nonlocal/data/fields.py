@@ -19,7 +19,7 @@ from ufl.algorithms import (
 from ufl.domain import extract_domains
 
 from dolfinx_nonlocal.data.expressions import as_function
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.spaces.domain import Domain
 
 type Data = float | Callable[[np.ndarray], npt.ArrayLike] | ufl.core.expr.Expr
 

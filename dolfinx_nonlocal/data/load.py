@@ -13,17 +13,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature
 from dolfinx_nonlocal.data.cubature.boxes import INSET, Simplices
 from dolfinx_nonlocal.data.cubature.probing import batches, select_probes
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import moments, own_omega_cells, summed_by_vertex
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.quadrature.rules import simplex_rule
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.calibration import data as fitted
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, own_run, raising_together
+from dolfinx_nonlocal.support.simplex import simplex_rule
 
 _BATCH = 2**13  # cells at once, which bounds the memory
 

@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 
-from dolfinx_nonlocal.calibration import data as fitted
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.calibration import data as fitted
 from dolfinx_nonlocal.support.parallel import raising_together, sum_over_ranks
 
 # For each domain, the last f and g with their compiled code: a time loop reads them again.

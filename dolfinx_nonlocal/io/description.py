@@ -8,8 +8,8 @@ import dolfinx
 import numpy as np
 
 from dolfinx_nonlocal import operators
-from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.spaces.domain import Domain
 
 # A file can name these classes and no others.
 _OPERATORS = {name: getattr(operators, name) for name in operators.__all__ if name != "Operator"}

@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.io.sides import Sides, Source, sides_of
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
 

@@ -6,12 +6,12 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.operators import Operator
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
-from dolfinx_nonlocal.space.jump import Jump, jump_at_rim
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.jump import Jump, jump_at_rim
+from dolfinx_nonlocal.spaces.space import Space
 
 
 @dataclass(frozen=True, eq=False)

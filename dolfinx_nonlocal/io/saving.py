@@ -9,17 +9,17 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.adaptivity.solve import AdaptiveResult
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.io import archive
 from dolfinx_nonlocal.io.description import describe, stored_operator
 from dolfinx_nonlocal.io.result import Result
 from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_comm
 from dolfinx_nonlocal.meshes.generation.features import Sphere
+from dolfinx_nonlocal.solvers.adaptivity.solve import AdaptiveResult
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
-from dolfinx_nonlocal.space.jump import warn_if_it_jumps
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.jump import warn_if_it_jumps
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import dolfinx
 import numpy as np
 
-from dolfinx_nonlocal.adaptivity.solve import AdaptiveResult
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.io.result import Result
 from dolfinx_nonlocal.operators import IntegralOperator
+from dolfinx_nonlocal.solvers.adaptivity.solve import AdaptiveResult
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
-from dolfinx_nonlocal.space.jump import warn_if_it_jumps
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.jump import warn_if_it_jumps
 
 type Source = dolfinx.fem.Function | NonlocalProblem | Result | AdaptiveResult
 

@@ -1,1 +1,1 @@
-"""Internal: the three storages, their algebra, and preconditioners."""
+"""Internal: sums of matrices, their PETSc faces, and preconditioners."""

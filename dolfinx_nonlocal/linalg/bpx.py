@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
 from dolfinx_nonlocal.operators.base import Traits
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from dolfinx_nonlocal.domain.halo import Halo, with_copies
+from dolfinx_nonlocal.spaces.halo import Halo, with_copies
 from dolfinx_nonlocal.support.parallel import on_any_rank
 
 type Product = Callable[[np.ndarray], np.ndarray]  # collective

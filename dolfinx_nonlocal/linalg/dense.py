@@ -9,13 +9,18 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.calibration.linalg import MESSAGE_ENTRIES, PANEL_WIDTH, THREADED_FROM
-from dolfinx_nonlocal.domain.halo import Halo
-from dolfinx_nonlocal.domain.rows import Rows
-from dolfinx_nonlocal.far_field.field import FarField
-from dolfinx_nonlocal.kernels.matrices import DenseRows, add_rows, add_transpose, symmetrise
-from dolfinx_nonlocal.kernels.near.output import SparseRows
-from dolfinx_nonlocal.kernels.sums import matrix_of, sparse_rows
+from dolfinx_nonlocal.assembly.far_field.field import FarField
+from dolfinx_nonlocal.assembly.kernels.matrices import (
+    DenseRows,
+    add_rows,
+    add_transpose,
+    symmetrise,
+)
+from dolfinx_nonlocal.assembly.kernels.near.output import SparseRows
+from dolfinx_nonlocal.assembly.kernels.sums import matrix_of, sparse_rows
+from dolfinx_nonlocal.assembly.plan.ownership import equal_parts
+from dolfinx_nonlocal.assembly.plan.plan import Plan
+from dolfinx_nonlocal.assembly.storage.symmetric import SymmetricProduct
 from dolfinx_nonlocal.linalg.petsc_shell import multiplying_by
 from dolfinx_nonlocal.linalg.storage import (
     Level,
@@ -24,11 +29,11 @@ from dolfinx_nonlocal.linalg.storage import (
     declare_symmetry,
     own_rows,
 )
-from dolfinx_nonlocal.linalg.symmetric import SymmetricProduct
+from dolfinx_nonlocal.spaces.halo import Halo
+from dolfinx_nonlocal.spaces.rows import Rows
+from dolfinx_nonlocal.support.calibration.linalg import MESSAGE_ENTRIES, PANEL_WIDTH, THREADED_FROM
 from dolfinx_nonlocal.support.parallel import on_any_rank, raising_together
 from dolfinx_nonlocal.support.threads import in_threads, thread_count
-from dolfinx_nonlocal.tree.ownership import equal_parts
-from dolfinx_nonlocal.tree.plan import Plan
 
 MOST_ENTRIES = np.iinfo(PETSc.IntType).max  # PETSc indexes a rank's block with its own integers
 

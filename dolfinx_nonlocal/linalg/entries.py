@@ -7,7 +7,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.calibration.linalg import BYTES_PER_EXPANDED_ENTRY
 from dolfinx_nonlocal.linalg.algebra import REMEDY, content_of, deliver, operations, value_of
 from dolfinx_nonlocal.linalg.combination import Combination
 from dolfinx_nonlocal.linalg.dense import MOST_ENTRIES, DenseLevel
@@ -23,6 +22,7 @@ from dolfinx_nonlocal.linalg.petsc_shell import (
     place_of,
 )
 from dolfinx_nonlocal.linalg.storage import petsc_matrix
+from dolfinx_nonlocal.support.calibration.linalg import BYTES_PER_EXPANDED_ENTRY
 from dolfinx_nonlocal.support.memory import require_memory
 from dolfinx_nonlocal.support.parallel import sum_over_ranks
 

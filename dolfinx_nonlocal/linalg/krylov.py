@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.calibration import costs, iteration
-from dolfinx_nonlocal.calibration.linalg import GMRES_RESTART, JACOBI_STEPS, LOCAL_FROM
 from dolfinx_nonlocal.linalg.bpx import BPX
 from dolfinx_nonlocal.linalg.multigrid import multigrid
 from dolfinx_nonlocal.linalg.named import NamedPreconditioner, is_native
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.linalg.storage import Level
 from dolfinx_nonlocal.operators.base import Traits
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.calibration import costs, iteration
+from dolfinx_nonlocal.support.calibration.linalg import GMRES_RESTART, JACOBI_STEPS, LOCAL_FROM
 from dolfinx_nonlocal.support.checks import one_of
 from dolfinx_nonlocal.support.garbage import Context
 

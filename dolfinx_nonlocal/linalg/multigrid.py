@@ -10,17 +10,17 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.calibration.linalg import (
+from dolfinx_nonlocal.linalg.options import Options
+from dolfinx_nonlocal.linalg.storage import Level, all_rows, petsc_matrix
+from dolfinx_nonlocal.spaces.halo import with_copies
+from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.calibration.linalg import (
     COARSEST_RATIO,
     COARSEST_SIZE,
     LARGEST_INVERTED,
     LEAST_ROW_SUM,
     SMOOTHING_STEPS,
 )
-from dolfinx_nonlocal.domain.halo import with_copies
-from dolfinx_nonlocal.linalg.options import Options
-from dolfinx_nonlocal.linalg.storage import Level, all_rows, petsc_matrix
-from dolfinx_nonlocal.space.space import Space
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 

@@ -2,11 +2,11 @@
 
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.domain.halo import Halo
-from dolfinx_nonlocal.domain.rows import Rows
-from dolfinx_nonlocal.kernels.near.output import SparseRows
-from dolfinx_nonlocal.linalg.half import HalfMatrix
+from dolfinx_nonlocal.assembly.kernels.near.output import SparseRows
+from dolfinx_nonlocal.assembly.storage.half import HalfMatrix
 from dolfinx_nonlocal.linalg.storage import Level, StoredMatrix, declare_symmetry
+from dolfinx_nonlocal.spaces.halo import Halo
+from dolfinx_nonlocal.spaces.rows import Rows
 
 
 class SparseLevel(Level):

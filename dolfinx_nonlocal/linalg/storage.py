@@ -12,12 +12,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.domain.halo import Halo, with_copies
-from dolfinx_nonlocal.domain.rows import Rows
-from dolfinx_nonlocal.far_field.field import FarField
-from dolfinx_nonlocal.kernels.near.output import SparseRows
+from dolfinx_nonlocal.assembly.far_field.field import FarField
+from dolfinx_nonlocal.assembly.kernels.near.output import SparseRows
+from dolfinx_nonlocal.assembly.plan.plan import Plan
+from dolfinx_nonlocal.spaces.halo import Halo, with_copies
+from dolfinx_nonlocal.spaces.rows import Rows
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
-from dolfinx_nonlocal.tree.plan import Plan
 
 
 class Level(ABC):

@@ -11,10 +11,10 @@ import numpy.typing as npt
 import ufl
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.domain.validation import check_geometry
 from dolfinx_nonlocal.meshes.overlap import check_conforming
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.validation import check_geometry
 from dolfinx_nonlocal.support.memory import require_memory
 from dolfinx_nonlocal.support.parallel import raising_together
 

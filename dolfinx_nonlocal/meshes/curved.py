@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 _ON_CURVE = 1e-7  # of the radius
 

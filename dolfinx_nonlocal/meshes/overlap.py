@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 _STEP = 1e-6  # how far a probe lies beyond its facet, relative to the cell
 

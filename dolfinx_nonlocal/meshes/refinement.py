@@ -12,11 +12,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.meshes.arrays import Arrays, build_like, require_cells, to_mesh
 from dolfinx_nonlocal.meshes.curved import curved_midpoints, edge_numbers
 from dolfinx_nonlocal.meshes.distance import distance_to_facets
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.parallel import raising_together
 

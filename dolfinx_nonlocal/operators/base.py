@@ -29,6 +29,8 @@ class Traits:
             power, so a jump has finite energy if it is positive. By default it is 1 − 2s for a
             graph, 1 − sp for a p-Laplacian, and 1 for an integrable kernel.
         is_power_law: Whether the operator is linear, with a multiple of r^(−d−order) for a kernel.
+        is_compact: Whether it is an integral operator, which acts on the values in Ω rather than
+            on their differences. It has no exterior data, and its eigenvalues fall.
     """
 
     order: float
@@ -42,6 +44,7 @@ class Traits:
     tightening: float = 1.0
     jump_exponent: float = math.nan
     is_power_law: bool = False
+    is_compact: bool = False
 
     def __post_init__(self) -> None:
         if math.isnan(self.jump_exponent):

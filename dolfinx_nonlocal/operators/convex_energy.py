@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import operators as fitted
-from dolfinx_nonlocal.calibration.operators import TABLE_STEP
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
 from dolfinx_nonlocal.operators.powers import power_integrand
 from dolfinx_nonlocal.operators.profile import DEGREE, Phi, Power, Profile, examine
-from dolfinx_nonlocal.simd.compiler import Record
-from dolfinx_nonlocal.simd.elementary import exp2, log2
-from dolfinx_nonlocal.simd.lanes import LANES, load, store
+from dolfinx_nonlocal.support.calibration import operators as fitted
+from dolfinx_nonlocal.support.calibration.operators import TABLE_STEP
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
+from dolfinx_nonlocal.support.simd.compiler import Record
+from dolfinx_nonlocal.support.simd.elementary import exp2, log2
+from dolfinx_nonlocal.support.simd.lanes import LANES, load, store
 
 _EXPONENT, _FACTOR, _VANISHING, _INVERSE_SCALE2, _LEAST_STIFFNESS, _LAST_PIECE, _PIECES = range(7)
 _LOG_2 = math.log(2)

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration.operators import SMOOTH_MISMATCH
 from dolfinx_nonlocal.operators import weighted
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits
 from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_callable
@@ -15,6 +14,7 @@ from dolfinx_nonlocal.operators.coefficients.operator import WithCoefficient
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.p_laplacian import normalisation
 from dolfinx_nonlocal.operators.powers import power_integrand
+from dolfinx_nonlocal.support.calibration.operators import SMOOTH_MISMATCH
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 
 

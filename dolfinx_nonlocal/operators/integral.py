@@ -42,7 +42,7 @@ class IntegralOperator(Operator):
 
     @property
     def traits(self) -> Traits:
-        return Traits(order=0, regional=True)
+        return Traits(order=0, regional=True, is_compact=True)
 
     def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
         raise TypeError(

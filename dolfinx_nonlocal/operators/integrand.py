@@ -22,8 +22,8 @@ from numba import types
 from numba.extending import intrinsic
 from scipy.special import beta as beta_function
 
-from dolfinx_nonlocal.simd.compiler import c_function, layout, new_record
-from dolfinx_nonlocal.simd.lanes import LANES
+from dolfinx_nonlocal.support.simd.compiler import c_function, layout, new_record
+from dolfinx_nonlocal.support.simd.lanes import LANES
 
 BATCH_SIZE = 1024
 # Eight spare doubles keep the rows out of each other's cache sets.

@@ -15,10 +15,10 @@ from scipy.special import beta as beta_function
 from dolfinx_nonlocal.operators.base import Operator, Traits, ball_volume
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
 from dolfinx_nonlocal.operators.powers import power_of_r2
-from dolfinx_nonlocal.simd.compiler import Record, inlined
-from dolfinx_nonlocal.simd.elementary import exp2, fit, log2
-from dolfinx_nonlocal.simd.lanes import LANES, Lanes, bits, load, spread, sqrt, store, where
 from dolfinx_nonlocal.support.checks import real_in
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined
+from dolfinx_nonlocal.support.simd.elementary import exp2, fit, log2
+from dolfinx_nonlocal.support.simd.lanes import LANES, Lanes, bits, load, spread, sqrt, store, where
 
 # Where the parameters stand. Beyond |ρ| = 1 the profile is
 # SLOPE·|ρ| + OFFSET + POWER·|ρ|^β + |ρ|^(2−2a)·polynomial(ρ^(−2)).

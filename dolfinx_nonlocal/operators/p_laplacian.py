@@ -4,10 +4,10 @@ import math
 import warnings
 from dataclasses import dataclass
 
-from dolfinx_nonlocal.calibration.operators import KINK_ERROR, KINK_MISSES_BELOW_P
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.powers import power_integrand
+from dolfinx_nonlocal.support.calibration.operators import KINK_ERROR, KINK_MISSES_BELOW_P
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 
 

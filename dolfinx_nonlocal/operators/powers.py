@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
-from dolfinx_nonlocal.simd.compiler import Record, inlined
-from dolfinx_nonlocal.simd.elementary import exp2, log2, power, rough_power
-from dolfinx_nonlocal.simd.lanes import LANES, load, store
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined
+from dolfinx_nonlocal.support.simd.elementary import exp2, log2, power, rough_power
+from dolfinx_nonlocal.support.simd.lanes import LANES, load, store
 
 _FACTOR, _EXPONENT, _P, _SOFTENING2 = range(4)
 _SMALLEST_SOFTENING = 1e-100  # keeps the logarithm of a zero rise finite

@@ -16,7 +16,7 @@ from numpy.polynomial import Polynomial, chebyshev
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.special import roots_sh_jacobi
 
-from dolfinx_nonlocal.calibration import operators as fitted
+from dolfinx_nonlocal.support.calibration import operators as fitted
 
 type Phi = Callable[[np.ndarray], Any]
 

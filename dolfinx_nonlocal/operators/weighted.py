@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
-from dolfinx_nonlocal.calibration.operators import NEGLIGIBLE_WEIGHT
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
-from dolfinx_nonlocal.simd.compiler import Record
-from dolfinx_nonlocal.simd.elementary import exp2, log2
-from dolfinx_nonlocal.simd.lanes import LANES, load, store
+from dolfinx_nonlocal.support.calibration.operators import NEGLIGIBLE_WEIGHT
+from dolfinx_nonlocal.support.simd.compiler import Record
+from dolfinx_nonlocal.support.simd.elementary import exp2, log2
+from dolfinx_nonlocal.support.simd.lanes import LANES, load, store
 
 Weight = Callable[[np.ndarray], Any]
 

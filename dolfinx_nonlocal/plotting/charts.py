@@ -7,8 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dolfinx_nonlocal.domain.evaluation import Crossing
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.io.sides import Sides
 from dolfinx_nonlocal.plotting.exterior import (
     EXTERIOR_COLOUR,
@@ -17,6 +15,8 @@ from dolfinx_nonlocal.plotting.exterior import (
     continues,
     window,
 )
+from dolfinx_nonlocal.spaces.evaluation import Crossing
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 if TYPE_CHECKING:
     from dolfinx_nonlocal.solvers.history import Step

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.io.sides import Sides
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 OMEGA_COLOUR, EXTERIOR_COLOUR, WALL_COLOUR = "#1f66a8", "#a0a0a0", "#d9622b"
 

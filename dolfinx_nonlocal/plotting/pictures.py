@@ -8,9 +8,9 @@ import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.evaluation import as_points, cross
 from dolfinx_nonlocal.io.sides import Source, sides_of
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.evaluation import as_points, cross
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together

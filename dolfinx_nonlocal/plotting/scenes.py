@@ -3,9 +3,9 @@
 import numpy as np
 import pyvista
 
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.io.sides import Sides
 from dolfinx_nonlocal.plotting.exterior import WALL_COLOUR, apron, window
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 _GREY, _BLUE = "#c4c9d2", "#a9cdee"
 _CELL_TYPES = {2: "LINE", 3: "TRIANGLE", 4: "TETRA"}

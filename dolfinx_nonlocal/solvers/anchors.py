@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.linalg.storage import own_rows, petsc_matrix
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.space import Space
 
 _NEGLIGIBLE = 1e-11  # of a stiffness, beside that of other unknowns
 

@@ -9,7 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.solvers.equation import Equation
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.parallel import raising_together
 
 

@@ -12,16 +12,16 @@ import dataclasses
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import Relaxation
-from dolfinx_nonlocal.calibration.iteration import (
+from dolfinx_nonlocal.assembly.compiled.assembler import Relaxation
+from dolfinx_nonlocal.solvers.equation import Equation, largest
+from dolfinx_nonlocal.solvers.walls import Walls
+from dolfinx_nonlocal.spaces import slopes
+from dolfinx_nonlocal.support.calibration.iteration import (
     FIRST_SHARE,
     FIRST_SOFTENING,
     SOFTENING_STAGE,
     WALL_WIDTH,
 )
-from dolfinx_nonlocal.solvers.equation import Equation, largest
-from dolfinx_nonlocal.solvers.walls import Walls
-from dolfinx_nonlocal.space import slopes
 
 
 def final_softening(equation: Equation) -> float:

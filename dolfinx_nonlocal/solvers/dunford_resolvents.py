@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.solvers.local_term import restricted_matrix
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 
 def sinc_rule(

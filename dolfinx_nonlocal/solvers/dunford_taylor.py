@@ -15,12 +15,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.data.load import load_vector
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
 from dolfinx_nonlocal.meshes.arrays import Arrays, build_like
 from dolfinx_nonlocal.meshes.generation.collar import add_collar
 from dolfinx_nonlocal.operators.fractional_laplacian import FractionalLaplacian
 from dolfinx_nonlocal.solvers.dunford_resolvents import Resolvents, highest_eigenvalue, sinc_rule
 from dolfinx_nonlocal.solvers.history import ConvergenceError
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 from dolfinx_nonlocal.support.memory import require_memory
 from dolfinx_nonlocal.support.parallel import concatenate_ranks

@@ -13,8 +13,8 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
-from dolfinx_nonlocal.assembly.corrector import Corrector
+from dolfinx_nonlocal.assembly.compiled.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
+from dolfinx_nonlocal.assembly.compiled.corrector import Corrector
 from dolfinx_nonlocal.assembly.form import read_exterior, same_data
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
 from dolfinx_nonlocal.data.load import load_vector

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
 from dolfinx_nonlocal.operators import MeanCurvature
 from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand

@@ -8,7 +8,7 @@ import dolfinx
 import ufl
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import Assembler, Relaxation
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler, Relaxation
 from dolfinx_nonlocal.linalg.krylov import Krylov
 from dolfinx_nonlocal.linalg.shell import SumLevel
 from dolfinx_nonlocal.linalg.sparse import SparseLevel

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.calibration.iteration import TOO_LONG, TOO_SHORT
 from dolfinx_nonlocal.solvers.equation import State
+from dolfinx_nonlocal.support.calibration.iteration import TOO_LONG, TOO_SHORT
 
 _MOST_TRIALS = 12
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_nonlocal.domain.domain import Domain
+from dolfinx_nonlocal.spaces.domain import Domain
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 

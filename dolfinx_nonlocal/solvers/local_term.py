@@ -5,10 +5,10 @@ import ufl
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.data.fields import depends_on
-from dolfinx_nonlocal.domain.rows import Rows
 from dolfinx_nonlocal.linalg.storage import own_rows, petsc_matrix
 from dolfinx_nonlocal.solvers.local_form import LocalForm, check_integrals, derivative_of
-from dolfinx_nonlocal.space.space import Space
+from dolfinx_nonlocal.spaces.rows import Rows
+from dolfinx_nonlocal.spaces.space import Space
 
 
 def restricted_matrix(unknowns: Rows, form: dolfinx.fem.Form | LocalForm) -> PETSc.Mat:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.calibration import iteration as fitted
 from dolfinx_nonlocal.linalg.krylov import Krylov
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.solvers.bounds import Bounds
@@ -17,6 +16,7 @@ from dolfinx_nonlocal.solvers.equation import Equation, State
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.line_search import search_line
 from dolfinx_nonlocal.solvers.stopping import Progress
+from dolfinx_nonlocal.support.calibration import iteration as fitted
 
 _Reason = PETSc.SNES.ConvergedReason
 _NEWTON_TYPES = PETSc.SNES.Type.NEWTONLS, PETSc.SNES.Type.VINEWTONRSLS

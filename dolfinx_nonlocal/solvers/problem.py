@@ -13,12 +13,10 @@ import numpy.typing as npt
 import ufl
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
 from dolfinx_nonlocal.assembly.form import OnSpace
 from dolfinx_nonlocal.assembly.setup import make_assembler
 from dolfinx_nonlocal.data.fields import depends_on
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.linalg.krylov import check_preconditioner
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.operators.base import Operator
@@ -29,7 +27,9 @@ from dolfinx_nonlocal.solvers.history import ConvergenceError, Step
 from dolfinx_nonlocal.solvers.local_term import LocalTerm
 from dolfinx_nonlocal.solvers.newton import Newton
 from dolfinx_nonlocal.solvers.start import starting_point
-from dolfinx_nonlocal.space.jump import Jump, jump_at_rim, note_solution
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.jump import Jump, jump_at_rim, note_solution
+from dolfinx_nonlocal.spaces.numbering import Marker
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank

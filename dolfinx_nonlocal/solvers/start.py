@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
 from dolfinx_nonlocal.operators import FractionalLaplacian
 from dolfinx_nonlocal.solvers.equation import Equation, largest
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.solvers.equation import Equation, State, largest
-from dolfinx_nonlocal.space import slopes
+from dolfinx_nonlocal.spaces import slopes
 
 _ROUNDING = 64 * np.finfo(float).eps
 _TINY = np.finfo(float).tiny

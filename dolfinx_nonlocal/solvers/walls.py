@@ -10,7 +10,7 @@ Jacobian with the share 1 − q of the frozen matrix. Near the solution, q tends
 import numpy as np
 
 from dolfinx_nonlocal.operators.base import Traits
-from dolfinx_nonlocal.space.subdomain import Subdomain
+from dolfinx_nonlocal.spaces.subdomain import Subdomain
 
 
 class Walls:

@@ -1,1 +1,1 @@
-"""Internal: MPI manners, argument checks, threads, memory and progress."""
+"""Internal: MPI manners, argument checks, threads, fitted constants and vector types."""

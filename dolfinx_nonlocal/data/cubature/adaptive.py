@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature import estimates
 from dolfinx_nonlocal.data.cubature.boxes import (
     box_rule,
@@ -16,6 +15,7 @@ from dolfinx_nonlocal.data.cubature.boxes import (
     scattered,
 )
 from dolfinx_nonlocal.data.cubature.estimates import MOST_NODES, Target, gauss_errors, reader
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 _BATCH = (4096, 2048, 256)  # boxes at once, by dimension, which bounds the memory
 _NARROWEST = 1e-11  # the nodes of a narrower box would suffer from rounding

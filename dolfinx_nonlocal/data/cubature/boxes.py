@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-from dolfinx_nonlocal.calibration import data as fitted
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 type Rule = tuple[np.ndarray, np.ndarray]  # nodes in (0, 1), and weights that add up to 1
 # From tiles (m,) and parameters (m, n, dim) to the function's values (m, n).

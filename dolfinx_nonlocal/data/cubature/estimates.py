@@ -8,7 +8,6 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.boxes import (
     LOBATTO,
     LOBATTO_SIZE,
@@ -18,6 +17,7 @@ from dolfinx_nonlocal.data.cubature.boxes import (
     box_rule,
     find_jumps,
 )
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 MOST_NODES = 6  # of a Gauss rule along one axis
 ROUNDING = 1e-13  # of a function's values

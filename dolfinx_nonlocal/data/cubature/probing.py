@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.adaptive import Probes
 from dolfinx_nonlocal.data.cubature.boxes import scattered, volumes_of
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 type Read = Callable[[np.ndarray], np.ndarray]  # from points (..., dim) to values (...)
 

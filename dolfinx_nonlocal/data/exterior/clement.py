@@ -9,10 +9,10 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.exterior.outline import Outline
-from dolfinx_nonlocal.domain.geometry import Geometry
-from dolfinx_nonlocal.quadrature.rules import simplex_rule
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.calibration import data as fitted
+from dolfinx_nonlocal.support.simplex import simplex_rule
 
 
 class Clement:

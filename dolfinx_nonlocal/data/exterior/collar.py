@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.probing import batches
 from dolfinx_nonlocal.data.exterior.outline import Outline
 from dolfinx_nonlocal.data.fields import Formula
-from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 
 def distance_of_pull(geometry: Geometry, gaps: np.ndarray, horizon: float) -> np.ndarray:

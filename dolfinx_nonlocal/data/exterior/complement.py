@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.boxes import INSET, scattered
 from dolfinx_nonlocal.data.exterior.clement import Clement
 from dolfinx_nonlocal.data.exterior.collar import CollarProbes, distance_of_pull
 from dolfinx_nonlocal.data.exterior.outline import Outline
 from dolfinx_nonlocal.data.exterior.tiling import Tiling
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.evaluation import locate
-from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.evaluation import locate
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 _BY_FACET, _LIFTED = -1, -2  # in place of the box of a site next to a facet, or out of the skin
 _ALMOST = 1 - 1e-9  # a collar as wide as the horizon, up to rounding, is wide enough

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.exterior.skin import skin_heights
-from dolfinx_nonlocal.domain.boundary import Boundary
+from dolfinx_nonlocal.spaces.boundary import Boundary
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 # Even a straight facet has a skin that outlasts rounding: this share of its cell's height, and
 # some units in the last place of the coordinates.

@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import has_type
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.exterior.complement import Complement, complement_of
 from dolfinx_nonlocal.data.exterior.resolution import correct_collar
 from dolfinx_nonlocal.data.exterior.sampling import (
@@ -20,8 +19,9 @@ from dolfinx_nonlocal.data.exterior.sampling import (
 )
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import values_at_vertices
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.calibration import data as fitted
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 from dolfinx_nonlocal.support.parallel import raising_together
 

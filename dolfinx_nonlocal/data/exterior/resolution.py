@@ -22,11 +22,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.estimates import TINY
 from dolfinx_nonlocal.data.exterior.clement import Clement
 from dolfinx_nonlocal.data.exterior.collar import distance_of_pull
 from dolfinx_nonlocal.data.exterior.sampling import NO_SAMPLES, Plane, Pull, Samples, sample_cells
+from dolfinx_nonlocal.support.calibration import data as fitted
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 
 _ROUNDING = 1e-10  # of the projection, relative to g

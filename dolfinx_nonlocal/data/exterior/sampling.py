@@ -17,12 +17,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature, Probes
 from dolfinx_nonlocal.data.cubature.boxes import Simplices, scattered
 from dolfinx_nonlocal.data.cubature.probing import select_probes
 from dolfinx_nonlocal.data.exterior.complement import Complement
 from dolfinx_nonlocal.data.fields import Formula
+from dolfinx_nonlocal.support.calibration import data as fitted
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 
 # From distances and rises to the operator's energy density and its flux.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_nonlocal.calibration import data as fitted
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 _COPLANAR = 1e-6  # the distance between two unit normals that rounded coordinates may cause
 

@@ -10,11 +10,11 @@ import itertools
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import data as fitted
 from dolfinx_nonlocal.data.cubature.boxes import Simplices, new_boxes, volumes_of
 from dolfinx_nonlocal.data.exterior.filler import fill
-from dolfinx_nonlocal.domain.evaluation import locate
-from dolfinx_nonlocal.domain.geometry import Geometry
+from dolfinx_nonlocal.spaces.evaluation import locate
+from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.calibration import data as fitted
 
 
 class Tiling:

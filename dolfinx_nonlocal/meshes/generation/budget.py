@@ -5,10 +5,10 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.meshes.arrays import require_cells
 from dolfinx_nonlocal.meshes.generation.features import Circle, Layout, Shape
 from dolfinx_nonlocal.meshes.generation.sizing import REMEDY, Frame, Sizing, cells_in_layers
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 _CELLS_ACROSS_RAMP = 8  # triangles behind each small edge, until the collar's size is reached
 _FINEST = 1e-8  # in the frame; gmsh's triangulation fails below it

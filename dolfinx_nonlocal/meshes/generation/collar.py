@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.domain.domain import Domain, check_domain
-from dolfinx_nonlocal.domain.geometry import Geometry
 from dolfinx_nonlocal.meshes.arrays import Arrays, build_like
 from dolfinx_nonlocal.meshes.generation.budget import require_collar
 from dolfinx_nonlocal.meshes.generation.line import with_collar
 from dolfinx_nonlocal.meshes.generation.sizing import Frame, Sizing
 from dolfinx_nonlocal.meshes.generation.solid import collar_in_space
+from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.checks import real_in
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.meshes.arrays import build, check_comm
 from dolfinx_nonlocal.meshes.generation.budget import require_ball, require_interval, require_plane
 from dolfinx_nonlocal.meshes.generation.features import (
@@ -23,6 +22,7 @@ from dolfinx_nonlocal.meshes.generation.grid import mesh_boxes
 from dolfinx_nonlocal.meshes.generation.line import mesh_interval
 from dolfinx_nonlocal.meshes.generation.sizing import Frame, Sizing
 from dolfinx_nonlocal.meshes.generation.solid import mesh_ball
+from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.support.checks import real_in
 
 _L_SHAPE = np.array([(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1)], float)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.domain.boundary import facets_of
 from dolfinx_nonlocal.meshes.arrays import Arrays
 from dolfinx_nonlocal.meshes.generation.sizing import Sizing
 from dolfinx_nonlocal.meshes.session import generate, gmsh_model, nodes_by_tag, set_sizes, simplices
+from dolfinx_nonlocal.spaces.boundary import facets_of
 
 
 def mesh_ball(radius: float, sizing: Sizing) -> Arrays:

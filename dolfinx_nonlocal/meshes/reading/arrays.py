@@ -7,9 +7,9 @@ import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
 from dolfinx_nonlocal.meshes.arrays import Arrays, build_and_warn, checked
 from dolfinx_nonlocal.meshes.reading.contents import are_whole
+from dolfinx_nonlocal.spaces.domain import Domain
 
 
 def from_arrays(

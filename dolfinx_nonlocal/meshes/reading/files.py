@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.domain.domain import Domain
-from dolfinx_nonlocal.domain.numbering import Marker
 from dolfinx_nonlocal.meshes.arrays import Arrays, build_and_warn, checked
 from dolfinx_nonlocal.meshes.reading.contents import PHYSICAL, MeshFile
 from dolfinx_nonlocal.meshes.reading.formats import load
+from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.numbering import Marker
 from dolfinx_nonlocal.support.checks import one_of
 
 type Groups = int | str | Sequence[int | str]

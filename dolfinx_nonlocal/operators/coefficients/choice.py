@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from dolfinx_nonlocal.calibration import operators as fitted
 from dolfinx_nonlocal.operators.coefficients.function import distance
 from dolfinx_nonlocal.operators.coefficients.means import (
     Means,
@@ -17,6 +16,7 @@ from dolfinx_nonlocal.operators.coefficients.means import (
 )
 from dolfinx_nonlocal.operators.coefficients.smoothness import CellProbes, facing, smooth_lengths
 from dolfinx_nonlocal.operators.integrand import PairKind
+from dolfinx_nonlocal.support.calibration import operators as fitted
 
 _FINEST_SCALES, _FINEST_FEET, _FINEST_RAY = 128, 15, 2048
 _REMOTE = 1e9  # diameters, beyond which a coefficient is taken to have its limit

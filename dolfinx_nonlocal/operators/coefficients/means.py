@@ -1,6 +1,6 @@
 """Means of the coefficient over the directions that the plain integrand integrates exactly.
 
-Those are σ and t for elements that touch (`quadrature/touching.py`), and the ray beyond a facet.
+Those are σ and t for elements that touch (`rules/touching.py`), and the ray beyond a facet.
 The means are weighted by the kernel, so the plain integrand times a mean is the whole integrand. A
 constant coefficient is thereby exact with any rule.
 """

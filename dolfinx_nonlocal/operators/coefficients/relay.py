@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_nonlocal.operators.integrand import BATCH, Integrand, PairKind, evaluate
-from dolfinx_nonlocal.simd.compiler import Record
+from dolfinx_nonlocal.support.simd.compiler import Record
 
 type Factor = Callable[[PairKind, np.ndarray, int], np.ndarray]  # (kind, BATCH record, count)
 

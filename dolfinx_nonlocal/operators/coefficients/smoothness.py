@@ -14,9 +14,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.calibration import operators as fitted
 from dolfinx_nonlocal.operators.base import Region
 from dolfinx_nonlocal.operators.coefficients.function import Coefficient, distance
+from dolfinx_nonlocal.support.calibration import operators as fitted
 
 type OnPairs = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -1,0 +1,1 @@
+"""Internal: the assembler of scalar P1 elements, which drives the compiled loops."""

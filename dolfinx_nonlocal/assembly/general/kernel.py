@@ -1,0 +1,76 @@
+"""Call a user's kernel, and check what it returns."""
+
+import numpy as np
+
+from dolfinx_nonlocal.operators.integral import IntegralOperator
+from dolfinx_nonlocal.support.calibration.integral import BATCH
+
+
+class Kernel:
+    """An operator's kernel on a mesh of this dimension. Points have shape (dim, ...)."""
+
+    def __init__(self, operator: IntegralOperator, dim: int) -> None:
+        if operator.singularity >= dim:
+            raise ValueError(
+                f"singularity must be less than the dimension, {dim}, but is "
+                f"{operator.singularity:g}: the integral diverges. For kernels that singular, "
+                "FractionalLaplacian integrates u(x) − u(y)."
+            )
+        self._function, self.singularity, self.dim = operator.kernel, operator.singularity, dim
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """kernel(x, y) r^(−singularity). The points are broadcast against each other."""
+        values = self.regular_part(x, y)
+        return values * self.singular_part(x - y) if self.singularity else values
+
+    def singular_part(self, differences: np.ndarray) -> np.ndarray:
+        """r^(−singularity)."""
+        return np.einsum("i...,i...->...", differences, differences) ** (-self.singularity / 2)
+
+    def regular_part(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """kernel(x, y) alone."""
+        shape = np.broadcast_shapes(x.shape[1:], y.shape[1:])
+        padded = np.empty((2, 3, *shape))  # a copy, which the kernel may overwrite
+        padded[0, : self.dim], padded[1, : self.dim], padded[:, self.dim :] = x, y, 0
+        values = self._checked(*padded.reshape(2, 3, -1)).reshape(shape)
+        if not np.isfinite(values).all():
+            first = (slice(None), *np.argwhere(~np.isfinite(values))[0])
+            at_x, at_y = (np.broadcast_to(p, (self.dim, *shape))[first] for p in (x, y))
+            value = "NaN" if np.isnan(values[first[1:]]) else "an infinite value"
+            raise ValueError(
+                f"The kernel returned {value} at x = {at_x}, y = {at_y}. It must be finite for all "
+                "x ≠ y in Ω. A power of |x − y| belongs in singularity=."
+            )
+        return values
+
+    def table(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Each of m points x against each of n points y, shape (m, n)."""
+        table, step = np.empty((x.shape[1], y.shape[1])), max(1, BATCH // max(y.shape[1], 1))
+        for start in range(0, len(table) if table.size else 0, step):
+            table[start : start + step] = self(x[:, start : start + step, None], y[:, None])
+        return table
+
+    def _checked(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        count = x.shape[1]
+        with np.errstate(all="ignore"):  # np.where evaluates the branch that it drops, too
+            values = np.asarray(self._function(x, y))
+            if values.dtype.kind == "c":
+                raise TypeError(
+                    "The kernel returned complex values. It must be real: make one operator of its "
+                    "real part, and one of its imaginary part."
+                )
+            if values.dtype.kind not in "biuf":
+                found = values.flat[0] if values.size else values
+                raise TypeError(f"The kernel must return real numbers, but returned {found!r}.")
+            # One number is a constant kernel, unless it is a sum or a norm over all the points.
+            if not values.ndim and np.array_equal(
+                values, self._function(x[:, :1], y[:, :1]), equal_nan=True
+            ):
+                values = np.full(count, values)
+        if values.shape != (count,):
+            raise ValueError(
+                f"The kernel returned shape {values.shape} for x and y of shape (3, {count}), but "
+                f"must return shape ({count},). Take coordinates as x[0], and sums or norms with "
+                "axis=0."
+            )
+        return values.astype(float, copy=False)

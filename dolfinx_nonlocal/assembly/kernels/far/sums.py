@@ -1,0 +1,58 @@
+"""Kernel sums between the skeletons of far pairs of clusters."""
+
+import numpy as np
+
+from dolfinx_nonlocal.assembly.kernels.far.between import evaluate_between
+from dolfinx_nonlocal.assembly.kernels.far.skeleton import Skeletons
+from dolfinx_nonlocal.assembly.kernels.records import FACET, FLUX, STIFFNESS
+from dolfinx_nonlocal.operators.integrand import BATCH, BATCH_SIZE
+from dolfinx_nonlocal.support.simd.compiler import Record, kernel, layout
+from dolfinx_nonlocal.support.simd.lanes import LANES, add_to, load, spread, total
+
+FAR_WORK = layout(
+    batch=BATCH,
+    depth=(float, BATCH_SIZE + 8),  # (y − x)·n, toward a facet
+)
+
+
+@kernel
+def far_sums(
+    pairs: np.ndarray, clusters: np.ndarray, skeletons: Skeletons, sizes: np.ndarray,
+    normals: np.ndarray, settings: Record, secant_share: float, channels: np.ndarray,
+    charges: np.ndarray, potentials: np.ndarray, strengths: np.ndarray, work: Record,
+) -> None:  # fmt: skip
+    """Add to the potentials on both sides of each pair of clusters.
+
+    Each row of `channels` names a kernel and a row of `charges`, and has its own row of
+    `potentials`. The kernel is the STIFFNESS, the FLUX over the rise, or the ENERGY over rise².
+    `strengths` receives each pair's charge × kernel × charge, for the last channel.
+    """
+    batch = work.batch
+    for n in range(len(pairs)):
+        a, b = pairs[n, 0], pairs[n, 1]
+        first_a, blocks_a, first_b = skeletons.first[a], skeletons.blocks[a], skeletons.first[b]
+        is_facet, group = clusters[b].role == FACET, BATCH_SIZE // LANES // blocks_a
+        strengths[n] = 0.0
+        for start in range(0, sizes[b], group):
+            stop = min(start + group, sizes[b])
+            evaluate_between(
+                a, b, start, stop, skeletons, is_facet, normals, settings, secant_share, work
+            )
+            for channel in range(len(channels)):
+                which, row, at, strength = channels[channel, 0], channels[channel, 1], 0, 0.0
+                values = batch.stiffness
+                if which != STIFFNESS:
+                    values = batch.secant if which == FLUX else batch.quotient
+                for j in range(LANES * first_b + start, LANES * first_b + stop):
+                    charge, potential = charges[row, j], spread(0.0)
+                    for i in range(LANES * first_a, LANES * (first_a + blocks_a), LANES):
+                        k = load(values, at)
+                        if is_facet:
+                            k *= load(work.depth, at)
+                        add_to(potentials, (channel, i), charge * k)
+                        potential += k * load(charges, (row, i))
+                        at += LANES
+                    received = total(potential)
+                    potentials[channel, j] += received
+                    strength += charge * received
+            strengths[n] += strength

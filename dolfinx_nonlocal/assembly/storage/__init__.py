@@ -1,0 +1,1 @@
+"""Internal: the dense, sparse and hierarchical matrices that assemblers fill."""

@@ -1,1 +1,0 @@
-"""Internal: the mesh, Ω and their geometry."""

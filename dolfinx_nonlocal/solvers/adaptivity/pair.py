@@ -1,0 +1,68 @@
+"""The solutions on a mesh and on the same mesh with all edges halved."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_nonlocal.meshes.curved import edge_numbers
+from dolfinx_nonlocal.solvers.adaptivity.solution import Solution
+from dolfinx_nonlocal.spaces.geometry import Geometry
+
+
+def interpolated(coarse: Geometry, values: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """From values at the vertices to those of a `Refinement` with these origins."""
+    return np.r_[values, values[coarse.edges].mean(axis=1)][origins]
+
+
+class Pair:
+    """Carries values between the two meshes.
+
+    Attributes:
+        coarse, fine: The solutions.
+        old, new: Their geometries.
+        kept: The fine vertex at each coarse vertex.
+        middles: The fine vertex on each coarse edge.
+    """
+
+    def __init__(self, coarse: Solution, fine: Solution, origins: np.ndarray) -> None:
+        self.coarse, self.fine, self._origins = coarse, fine, origins
+        self.old, self.new = coarse.domain.geometry, fine.domain.geometry
+        self.kept, self.middles = np.split(np.argsort(origins), [len(self.old.points)])
+
+    def carried(self, values: np.ndarray) -> np.ndarray:
+        """From the coarse vertices to the fine ones."""
+        return interpolated(self.old, values, self._origins)
+
+    def surplus(self, values: np.ndarray) -> np.ndarray:
+        """For each coarse edge: a fine function in its middle, less the mean at its ends.
+
+        That is the part of the function which the coarse mesh cannot represent.
+        """
+        return values[self.middles] - values[self.kept[self.old.edges]].mean(axis=1)
+
+    def restricted(self, moments: np.ndarray) -> np.ndarray:
+        """From integrals against the fine hat functions to those against the coarse ones."""
+        halves = np.repeat(moments[self.middles] / 2, 2)
+        return moments[self.kept] + np.bincount(self.old.edges.ravel(), halves, len(self.kept))
+
+    def moments(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """A fine function's integrals against the coarse hats, over the fine cells of a mask."""
+        corners, size = self.new.cells[cells], self.new.dim + 1
+        parts = values[corners] + values[corners].sum(axis=1, keepdims=True)
+        parts *= self.new.volumes[cells, None] / (size * (size + 1))
+        return self.restricted(np.bincount(corners.ravel(), parts.ravel(), len(values)))
+
+    def spread(self, amounts: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Share amounts at the coarse vertices among their edges in the coarse cells of a mask."""
+        chosen = np.unique(edge_numbers(self.old, self.old.cells[cells]))
+        ends, shares = self.old.edges[chosen], np.zeros(len(self.middles))
+        shares[chosen] = (amounts[ends] / np.bincount(ends.ravel())[ends]).sum(axis=1)
+        return shares
+
+    @cached_property
+    def slivers(self) -> np.ndarray:
+        """For each coarse edge, the volume that ∂Ω has swept as the middle moved onto its curve."""
+        boundary, shifts = self.old.omega_boundary, self.surplus(self.new.points)
+        edges = edge_numbers(self.old, boundary.facets)
+        areas = np.bincount(edges.ravel(), np.repeat(boundary.areas, edges.shape[1]), len(shifts))
+        return np.linalg.norm(shifts, axis=1) * areas / 2 ** (self.old.dim - 1)

@@ -1,0 +1,1 @@
+"""Internal: the mesh with Ω, and the dof maps on it."""

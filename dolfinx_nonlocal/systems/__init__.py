@@ -1,1 +1,0 @@
-"""Nonlocal terms inside UFL forms, on one function or several."""

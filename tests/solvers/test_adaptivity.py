@@ -1,0 +1,279 @@
+"""Adaptive solves reach their tolerance, and know their error, measured against true solutions."""
+
+import json
+import math
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+
+import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.meshes.refinement import refine_along_curves
+from dolfinx_nonlocal.spaces.evaluation import evaluate
+
+COMM = MPI.COMM_WORLD
+RADIAL = json.loads((Path(__file__).parents[1] / "reference" / "radial.json").read_text())
+LAPLACIAN, GRAPH = nl.FractionalLaplacian(0.4), nl.MeanCurvature(0.25)
+
+
+def posing(operator, **arguments):
+    return lambda domain: nl.NonlocalProblem(operator, domain, **arguments)
+
+
+def line(h=0.5, comm=COMM, **options):
+    return nl.meshes.interval(comm, -1, 1, h=h, **options)
+
+
+def ball(dim, h, comm=COMM):
+    return line(h, comm) if dim == 1 else (nl.meshes.disk, nl.meshes.ball)[dim - 2](comm, 1, h=h)
+
+
+def radii(points):
+    return np.linalg.norm(points, axis=1)
+
+
+def assert_knows_its_error(result, solution, tol):
+    error, size = (nl.analysis.error_norm(result.u, x, result.domain, q=1) for x in (solution, 0))
+    assert result.error == result.levels[-1].error <= tol
+    assert 1 / 3 < result.error / (error / size) < 3
+
+
+# ---- Meshes
+
+
+@pytest.mark.parametrize(
+    ("make", "volume"),
+    [
+        (lambda: nl.meshes.disk(COMM, 1, h=0.5, collar=0.3), math.pi),
+        (lambda: nl.meshes.annulus(COMM, 0.1, 1, h=0.5), math.pi * 0.99),
+        (lambda: ball(3, 0.7), 4 * math.pi / 3),
+    ],
+)
+def test_halved_meshes_close_in_on_their_curves_at_second_order(make, volume):
+    domains = [make()]
+    for _ in range(2):
+        domains.append(refine_along_curves(domains[-1]).domain)
+    gaps = [volume - d.geometry.volumes[d.geometry.in_omega].sum() for d in domains]
+    assert gaps[1] / gaps[2] == pytest.approx(4, rel=0.1)
+
+
+def test_a_fitted_circle_is_followed_but_not_where_it_leaves_the_mesh():
+    circles = [nl.meshes.Circle(0.5), nl.meshes.Circle(1.01)]
+    coarse = nl.meshes.rectangle(COMM, (-1, -1), (1, 1), h=0.5, fit=circles)
+    fine = refine_along_curves(coarse).domain
+    before, after = (np.isclose(radii(d.geometry.points), 0.5).sum() for d in (coarse, fine))
+    assert after == 2 * before
+    assert fine.geometry.volumes.sum() == pytest.approx(4, rel=1e-12)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_marked_edges_are_split_and_origins_say_where(dim):
+    create = getattr(dolfinx.mesh, "create_unit_" + ["interval", "square", "cube"][dim - 1])
+    coarse = nl.Domain(create(COMM, *[4] * dim), lambda x: x[0] > 0.25)
+    points, edges = coarse.geometry.points, coarse.geometry.edges
+    marked = np.arange(len(edges)) % 37 == 1
+    fine, origins = refine_along_curves(coarse, marked)
+    np.testing.assert_allclose(fine.geometry.points, np.r_[points, points[edges].mean(1)][origins])
+    assert np.isin(len(points) + np.flatnonzero(marked), origins).all()
+    assert len(origins) < len(points) + len(edges) / 2
+    assert fine.geometry.volumes[fine.geometry.in_omega].sum() == pytest.approx(0.75)
+
+
+def test_cells_too_thin_for_their_curve_are_refused():
+    points = [(1, 0), (0, 1), (-1, 0), (0, -1), (0.6, 0.6), (-2, 2), (-2, -2), (2, -2)]
+    cells = [(0, 1, 4), (1, 2, 5), (2, 3, 6), (3, 0, 7)]
+    domain = nl.meshes.from_arrays(COMM, points, cells)
+    domain.curves = (((0.0, 0.0), 1.0),)
+    with pytest.raises(ValueError, match="too thin"):
+        refine_along_curves(domain)
+
+
+# ---- True errors
+
+
+@pytest.mark.parametrize(
+    ("name", "boundary", "h", "tol", "jump_error"),
+    [
+        ("annulus", "jump", 1 / 4, 3e-3, 0.003),
+        ("annulus", "fixed", 1 / 4, 5e-2, None),
+        ("loaded disk", "jump", 1 / 2, 1e-2, None),
+        ("loaded annulus", "jump", 1 / 4, 1e-2, None),
+        ("loaded ball", "jump", 1 / 2, 1e-1, None),
+    ],
+)
+def test_radial_graphs(name, boundary, h, tol, jump_error):
+    case = RADIAL[name]
+
+    def g(x):
+        return case["g_in_hole"] * (radii(x.T) < 0.75)
+
+    def solution(x):
+        return np.interp(radii(x.T), case["radii"], case["u"])
+
+    inner = case["inner"]
+    domain = nl.meshes.annulus(COMM, inner, 1, h=h) if inner else ball(case["dim"], h)
+    pose = posing(nl.MeanCurvature(case["s"]), f=case["f"], g=g, boundary=boundary)
+    result = nl.solve_adaptively(pose, domain, tol=tol)
+    assert_knows_its_error(result, solution, tol)
+    points, jump, _ = result.jump
+    assert np.isclose(radii(points)[:, None], [inner, 1], rtol=1e-12).any(axis=1).all()
+    if jump_error:
+        np.testing.assert_allclose(jump, g(points.T) - solution(points.T), atol=jump_error)
+
+
+@pytest.mark.parametrize(
+    ("dim", "s", "boundary", "tol"),
+    [
+        (1, 0.1, "fixed", 1e-3),
+        (1, 0.3, "jump", 1e-4),
+        (1, 0.9, "fixed", 1e-3),
+        (2, 0.25, "jump", 1e-2),
+        (2, 0.5, "fixed", 2e-2),
+        (2, 0.75, "fixed", 1e-2),
+        (3, 0.5, "fixed", 0.2),
+    ],
+)
+def test_fractional_laplacian_on_the_ball(dim, s, boundary, tol):
+    pose = posing(nl.FractionalLaplacian(s), f=1, boundary=boundary)
+    result = nl.solve_adaptively(pose, ball(dim, 0.5), tol=tol)
+    assert_knows_its_error(result, nl.exact.ball_solution(s, dim), tol)
+    assert not result.jump.values.any()
+
+
+def with_reaction(domain):
+    u = dolfinx.fem.Function(domain.V)
+    F = 5 * u**3 * ufl.TestFunction(domain.V) * domain.dx
+    return nl.NonlocalProblem(LAPLACIAN, domain, f=1, u=u, F=F)
+
+
+@pytest.mark.parametrize(
+    ("pose", "collar"),
+    [
+        (posing(LAPLACIAN, f=lambda x: 1 + np.sin(90 * x[0]), boundary="jump"), 0),
+        (posing(LAPLACIAN, g=lambda x: np.exp(-(x[0] ** 2)) * np.sin(5 * x[0] + 1)), 1),
+        (posing(LAPLACIAN, bounds=(lambda x: 0.5 - 2 * x[0] ** 2, None)), 0),
+        (posing(nl.RegionalLaplacian(0.75), f=1), 0),
+        (posing(nl.NonlocalDiffusion(0.3), f=1), 0.5),
+        (posing(nl.MeanCurvature(0.4), g=lambda x: 8 * np.sign(x[0])), 0),
+        (with_reaction, 0),
+    ],
+    ids=["fast load", "collar", "obstacle", "regional", "horizon", "steep", "F"],
+)
+def test_estimate_agrees_with_a_much_finer_graded_mesh(pose, collar):
+    fine = pose(line(1 / 100, grading=3, collar=collar))
+    fine.solve()
+    result = nl.solve_adaptively(pose, line(collar=collar), tol=1e-2)
+    assert_knows_its_error(result, lambda x: evaluate(fine.domain, fine.u, x.T), 1e-2)
+    assert np.ptp(result.domain.geometry.points) == np.ptp(line(collar=collar).geometry.points)
+
+
+def test_cells_gather_at_the_rim_and_at_a_jump_of_f():
+    pose = posing(nl.FractionalLaplacian(0.2), f=lambda x: np.sign(x[0] - 0.3))
+    geometry = nl.solve_adaptively(pose, line(), tol=3e-3).domain.geometry
+    cells = np.searchsorted(geometry.points[:, 0], [-1 + 1e-9, 0.3, 1 - 1e-9, -0.4]) - 1
+    *small, large = geometry.volumes[cells]
+    assert max(small) < large / 8
+
+
+def test_the_extrapolated_jump_beats_that_of_the_last_mesh():
+    pose = posing(GRAPH, g=lambda x: np.sign(x[0]), boundary="jump")
+    fine = pose(line(1 / 40, grading=4))
+    fine.solve()
+    result = nl.solve_adaptively(pose, line(), tol=1e-3)
+    errors = [
+        abs(x.values - fine.jump().values).max() for x in (result.jump, result.problem.jump())
+    ]
+    assert errors[0] < errors[1] / 4
+
+
+@pytest.mark.parallel
+def test_result_does_not_depend_on_the_number_of_ranks():
+    pose = posing(GRAPH, f=lambda x: 1 + x[0], boundary="jump")
+    shared, alone = (
+        nl.solve_adaptively(pose, ball(2, 0.7, comm), tol=2.5e-2) for comm in (COMM, MPI.COMM_SELF)
+    )
+    assert len(alone.levels) > 1
+    np.testing.assert_array_equal(shared.domain.geometry.points, alone.domain.geometry.points)
+    values = [result.domain.numbering.gather(result.u) for result in (shared, alone)]
+    np.testing.assert_allclose(*values, atol=1e-6)
+    np.testing.assert_allclose(shared.jump.values, alone.jump.values, atol=1e-5)
+    assert shared.error == pytest.approx(alone.error, rel=1e-3)
+
+
+# ---- Effort, limits and refusals
+
+
+def test_levels_start_from_the_last_and_tighten_quadrature_unless_it_is_given():
+    options = {"f": 1, "boundary": "jump"}
+    result = nl.solve_adaptively(posing(GRAPH, **options), line(), tol=1e-4)
+    assert result.levels[0].assembly_tol > 10 * result.levels[-1].assembly_tol
+    cold = posing(GRAPH, **options)(result.domain)
+    cold.solve()
+    assert result.levels[-1].newton_steps < len(cold.history)
+    given = nl.solve_adaptively(posing(GRAPH, assembly_tol=1e-5, **options), line(), tol=1e-2)
+    assert {level.assembly_tol for level in given.levels} == {1e-5}
+
+
+@pytest.mark.parametrize("g", [0, 3, lambda x: 1 + x[0]])
+def test_a_solution_that_the_first_mesh_holds_ends_at_once(g):
+    result = nl.solve_adaptively(posing(GRAPH, g=g), line(collar=1))
+    assert len(result.levels) == 1
+    assert nl.analysis.error_norm(result.u, g, result.domain, q=1) < 1e-5
+
+
+def test_a_first_mesh_without_unknowns_is_refined():
+    domain = nl.meshes.from_arrays(COMM, [-1, 1], [[0, 1]])
+    result = nl.solve_adaptively(posing(LAPLACIAN, f=1), domain, tol=1e-2)
+    assert_knows_its_error(result, nl.exact.ball_solution(0.4, 1), 1e-2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("limit", ["max_unknowns", "memory"])
+def test_a_limit_warns_and_returns_the_last_level(monkeypatch, limit):
+    def pose(domain):
+        if limit == "memory" and domain.num_unknowns > 16:
+            monkeypatch.setattr("dolfinx_nonlocal.support.memory.container_headroom", lambda: 0)
+        return nl.NonlocalProblem(LAPLACIAN, domain, f=1)
+
+    most, cause = (16, "max_unknowns is 16") if limit == "max_unknowns" else (1000, "GiB")
+    with pytest.warns(nl.AccuracyWarning, match=f"tol=1e-06 was not reached.*{cause}"):
+        result = nl.solve_adaptively(pose, line(), tol=1e-6, max_unknowns=most)
+    assert 7 < result.problem.num_unknowns == result.levels[-1].num_unknowns <= 16
+    assert_knows_its_error(result, nl.exact.ball_solution(0.4, 1), 0.1)
+
+
+def test_a_limit_before_the_second_mesh_leaves_no_estimate():
+    with pytest.warns(nl.AccuracyWarning, match="no error estimate"):
+        result = nl.solve_adaptively(posing(LAPLACIAN, f=1), domain := line(), max_unknowns=5)
+    assert (result.domain, result.error) == (domain, math.inf)
+    assert result.u.x.array.max() > 0.5
+
+
+def test_pictures_and_files_take_the_result(tmp_path):
+    result = nl.solve_adaptively(posing(GRAPH, f=1, boundary="jump"), line(), tol=0.1)
+    nl.io.save(tmp_path / "u.npz", result)
+    loaded = nl.io.load(COMM, tmp_path / "u.npz")
+    np.testing.assert_array_equal(loaded.jump().values, result.problem.jump().values)
+    assert "wall" in [line.get_label() for line in nl.plot(result).axes[0].lines]
+
+
+@pytest.mark.parametrize(
+    ("pose", "options", "message"),
+    [
+        (posing(nl.PLaplacian(0.5, 3)), {}, "not PLaplacian"),
+        (posing(nl.RegionalLaplacian(0.3)), {}, "RegionalLaplacian"),
+        (posing(LAPLACIAN, boundary="neumann"), {}, 'not "neumann"'),
+        (posing(LAPLACIAN, assembly_tol=1e-2), {}, "too coarse to reach"),
+        (lambda domain: nl.NonlocalProblem(LAPLACIAN, line()), {}, "domain that it is given"),
+        (lambda domain: None, {}, "must return a NonlocalProblem"),
+        (LAPLACIAN, {}, "must be a function"),
+        (posing(LAPLACIAN), {"tol": 0}, "tol must lie in"),
+        (posing(LAPLACIAN), {"max_unknowns": 0}, "max_unknowns must lie in"),
+    ],
+)
+def test_what_is_not_served_is_refused_by_name(pose, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        nl.solve_adaptively(pose, line(), **options)
