@@ -13,16 +13,14 @@ import ctypes
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from scipy.special import beta as beta_function
 
-from dolfinx_nonlocal.support.simd.compiler import c_function, layout, new_record
+from dolfinx_nonlocal.support.simd.calls import call
+from dolfinx_nonlocal.support.simd.compiler import Record, c_function, inlined, layout, new_record
 from dolfinx_nonlocal.support.simd.lanes import LANES
 
 BATCH_SIZE = 1024
@@ -113,12 +111,12 @@ class Integrand:
         batch = new_record(BATCH)
         batch_r2, batch_rise, *fields = (batch[name] for name in ("r2", "rise", *names))
         batch_r2[:] = 1
-        call, address = _CALL(self.address), batch_r2.ctypes.data
+        function, address = _CALL(self.address), batch_r2.ctypes.data
         parameters = self._parameters[0, 0].ctypes.data
         for start in range(0, r2.size, BATCH_SIZE):
             part, n = slice(start, start + BATCH_SIZE), min(BATCH_SIZE, r2.size - start)
             batch_r2[:n], batch_rise[:n] = squares[part], rises[part]
-            call(address, n + -n % LANES, parameters)
+            function(address, n + -n % LANES, parameters)
             for k, field in enumerate(fields):
                 results[k, part] = field[:n]
         return results.reshape(len(names), *r2.shape)
@@ -131,14 +129,7 @@ class Integrand:
         return quotient * rise * rise / (2 if self.linear else 1), secant * rise
 
 
-@intrinsic
-def evaluate(_: Any, address: Any, batch: Any, count: Any, parameters: Any) -> Any:
+@inlined
+def evaluate(address: int, batch: Record, count: int, parameters: int) -> None:
     """Call an integrand from a kernel, on a multiple of LANES points."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = ir.DoubleType().as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [values[1].type, values[2].type, pointer])
-        function = builder.inttoptr(values[0], kind.as_pointer())
-        builder.call(function, [values[1], values[2], builder.inttoptr(values[3], pointer)])
-
-    return types.void(types.int64, batch, types.intp, types.int64), lower
+    call(address, (batch, np.int64(count), parameters))

@@ -80,11 +80,13 @@ def _polynomials(
     z: Lanes, p: Any, first: int, terms: int, batch: Record
 ) -> tuple[Lanes, Lanes, Lanes]:
     quotient, secant, tangent = spread(p[first]), spread(p[first + 1]), spread(p[first + 2])
-    for k in range(first + 3, first if batch.skips_flux else first + 3 * terms, 3):
-        quotient = quotient * z + p[k]
-        secant = secant * z + p[k + 1]
-    for k in range(first + 3, first if batch.skips_stiffness else first + 3 * terms, 3):
-        tangent = tangent * z + p[k + 2]
+    if not batch.skips_flux:
+        for k in range(first + 3, first + 3 * terms, 3):
+            quotient = quotient * z + p[k]
+            secant = secant * z + p[k + 1]
+    if not batch.skips_stiffness:
+        for k in range(first + 3, first + 3 * terms, 3):
+            tangent = tangent * z + p[k + 2]
     return quotient, secant, tangent
 
 

@@ -30,10 +30,12 @@ def power_of_r2(
     batch: Record, count: int, exponent: float, factor: float, result: np.ndarray
 ) -> None:
     """Write factor·r2^exponent."""
-    for i in range(0, count if batch.is_rough else 0, LANES):
-        store(result, i, factor * rough_power(load(batch.r2, i), exponent))
-    for i in range(0, 0 if batch.is_rough else count, LANES):
-        store(result, i, factor * power(load(batch.r2, i), exponent))
+    if batch.is_rough:
+        for i in range(0, count, LANES):
+            store(result, i, factor * rough_power(load(batch.r2, i), exponent))
+    else:
+        for i in range(0, count, LANES):
+            store(result, i, factor * power(load(batch.r2, i), exponent))
 
 
 def _quadratic(batch: Record, count: int, p: Any) -> None:

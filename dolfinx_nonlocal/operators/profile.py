@@ -193,9 +193,10 @@ def _rounded_count(phi: Phi, ladder: np.ndarray, values: np.ndarray) -> int:
 
 def _continued(phi: Phi, slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Beyond an overflow inside phi, the polynomial that fits its last octave, if one does."""
-    count = len(values)
+    if (count := len(values)) == len(slopes):
+        return values
     last = slopes[:count] > slopes[count - 1] / 2
-    for degree in range(1, 7 if count < len(slopes) else 0):
+    for degree in range(1, 7):
         polynomial = Polynomial.fit(slopes[:count][last], values[last], degree)
         if np.abs(polynomial(slopes[:count][last]) / values[last] - 1).max() < 1e-13:
             return np.r_[values, polynomial(slopes[count:])]

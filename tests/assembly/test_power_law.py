@@ -10,7 +10,7 @@ import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.support.calibration.quadrature import SINGLES_FROM
 from dolfinx_nonlocal.support.simd import singles
 from dolfinx_nonlocal.support.simd.compiler import new_record
-from dolfinx_nonlocal.support.simd.lanes import LANES
+from dolfinx_nonlocal.support.simd.lanes import LANES, load, store
 
 FINE = SINGLES_FROM / 10  # a tolerance that the general rules serve
 
@@ -46,7 +46,7 @@ def curved(domain):
 @numba.njit
 def powers(x, record, result):
     for i in range(0, len(x), LANES):
-        singles.store(result, i, singles.power(singles.load(x, i), record))
+        store(result, i, singles.power(load(x, i), record))
 
 
 @pytest.mark.parametrize("exponent", [-1.5, -1.75, -2 + 1e-9, -2, -2.001, -2.5])

@@ -1,7 +1,5 @@
 """The nested skeletons of all clusters, and the passes up and down the trees."""
 
-from typing import NamedTuple
-
 import numpy as np
 from mpi4py import MPI
 
@@ -10,10 +8,13 @@ from dolfinx_nonlocal.assembly.kernels.far.skeleton import (
     FACTORS,
     LARGEST_SKELETON,
     MOST_CANDIDATES,
+    ClusteredCells,
     Skeletons,
+    Transfers,
     build_skeletons,
     transfer,
 )
+from dolfinx_nonlocal.assembly.plan.accuracy import Accuracy
 from dolfinx_nonlocal.assembly.plan.plan import Plan, ranges, runs
 from dolfinx_nonlocal.assembly.rules.table import rule_table
 from dolfinx_nonlocal.support.calibration.quadrature import SKELETON_WIDTH
@@ -25,15 +26,6 @@ from dolfinx_nonlocal.support.threads import in_threads, task_size, thread_count
 
 _TASK_CANDIDATES, _LARGEST_SLAB = 2**15, 2**26
 _EXACT_POINT = np.dtype([("lifted", float, 4), ("normal", float, 3), ("weight", float)])
-
-
-class Transfers(NamedTuple):
-    """The interpolation matrices of some clusters of one tier, each from its place in `starts`."""
-
-    indices: np.ndarray
-    sizes: np.ndarray
-    starts: np.ndarray
-    weights: np.ndarray
 
 
 def _padded(count: np.ndarray) -> np.ndarray:
@@ -52,8 +44,10 @@ class _Workshop:
     they fill large slabs, of which the pages that stay unused cost nothing.
     """
 
-    def __init__(self, slab_size: int) -> None:
+    def __init__(self, accuracy: Accuracy, slab_size: int) -> None:
         self.factors, self._slab_size, self._free = new_record(FACTORS), slab_size, np.zeros(0)
+        self.factors.lifted, self.factors.width = not accuracy.traits.linear, SKELETON_WIDTH
+        self.factors.threshold = accuracy.skeleton_threshold
 
     def room(self, size: int) -> np.ndarray:
         if len(self._free) < size:
@@ -66,7 +60,7 @@ class _Workshop:
         return kept
 
 
-class Basis:
+class NestedBasis:
     """Skeletons for the heights in these STATE records.
 
     Each rank builds those of the clusters that it holds, and keeps their interpolation matrices. Of
@@ -76,16 +70,16 @@ class Basis:
         cells: The elements of this rank's clusters of tier 0.
         cell_places, cell_point_count: Where the quadrature points of each begin among those of
             all, and how many these are. Each cluster's are padded to whole lanes.
-        skeletons, sizes: The points, and how many of them each cluster uses.
         transfers: The interpolation matrices, by tier.
-        normals, exact_heights, exact_weights: At the points of exact clusters, which come first.
+        exact_heights, exact_weights: At the points of exact clusters, which come first.
     """
 
     def __init__(self, plan: Plan, states: np.ndarray) -> None:
         self._plan, comm = plan, plan.comm
         clusters, accuracy = plan.forest.clusters, plan.accuracy
-        self.rule = rule_table()[accuracy.dim + 1, accuracy.skeleton_degree]
-        self.shapes, self.rule_weights = simplex_rule(accuracy.dim + 1, self.rule["degree"])
+        rule = rule_table()[accuracy.dim + 1, accuracy.skeleton_degree]
+        self.clustered = ClusteredCells(clusters, plan.forest.elements, rule)
+        self.shapes, self.rule_weights = simplex_rule(accuracy.dim + 1, rule["degree"])
         starts, cell_counts = clusters["start"], clusters["stop"] - clusters["start"]
         held_tiers = np.where(plan.ownership.is_held, clusters["tier"], -1)
 
@@ -100,13 +94,13 @@ class Basis:
 
         most_blocks = int((clusters["tier"] >= 0).sum()) * LARGEST_SKELETON // LANES
         points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
-        self.skeletons = Skeletons(points, *np.zeros((2, len(clusters)), np.int64))
-        self.sizes, self._blocks = np.zeros(len(clusters), np.int64), 0
+        self.skeletons = Skeletons(points, points[:0], *np.zeros((3, len(clusters)), np.int64))
+        self._blocks = 0
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
-        self._exchange = Exchange(plan, self.skeletons, self.sizes) if comm.size > 1 else None
+        self._exchange = Exchange(plan, self.skeletons) if comm.size > 1 else None
         self.transfers: list[list[Transfers]] = []
         slab_size = min(self.cell_point_count * LARGEST_SKELETON // 2, _LARGEST_SLAB)
-        workshops = [_Workshop(slab_size) for _ in range(thread_count())]
+        workshops = [_Workshop(accuracy, slab_size) for _ in range(thread_count())]
         for tier in range(1 + comm.allreduce(held_tiers.max(initial=-1), MPI.MAX)):
             indices = np.flatnonzero(held_tiers == tier)
             self.transfers.append(self._add_tier(indices, states, workshops))
@@ -123,7 +117,7 @@ class Basis:
 
     def _register(self, indices: np.ndarray, sizes: np.ndarray, points: np.ndarray) -> None:
         blocks = _padded(sizes) // LANES
-        self.sizes[indices], self.skeletons.blocks[indices] = sizes, blocks
+        self.skeletons.sizes[indices], self.skeletons.blocks[indices] = sizes, blocks
         self.skeletons.first[indices] = self._blocks + np.cumsum(blocks) - blocks
         self.skeletons.points[self._blocks : self._blocks + len(points)] = points
         self._blocks += len(points)
@@ -148,7 +142,7 @@ class Basis:
             parts.append(points)
         points = np.concatenate(parts)
         self.exact_heights, self.exact_weights = points["lifted"][:, -1], points["weight"]
-        self.normals = _in_blocks(points["normal"])
+        self.skeletons = self.skeletons._replace(normals=_in_blocks(points["normal"]))
 
     def _add_tier(
         self, indices: np.ndarray, states: np.ndarray, workshops: list[_Workshop]
@@ -166,13 +160,10 @@ class Basis:
             most = np.minimum(counts[places], LARGEST_SKELETON)
             weights = workshop.room(int(counts[places] @ most))
             points = np.empty((most.sum() // LANES, 4, LANES))
-            build_skeletons(
-                indices[places], clusters, plan.forest.elements, states, self.rule,
-                self.skeletons, not plan.accuracy.traits.linear, SKELETON_WIDTH,
-                plan.accuracy.skeleton_threshold, workshop.factors, sizes, starts, weights, points,
-            )  # fmt: skip
-            transfers = Transfers(indices[places], sizes, starts, workshop.keep(starts[-1]))
-            built[places[0]] = transfers, points[: _padded(sizes).sum() // LANES].copy()
+            part = Transfers(indices[places], sizes, starts, weights)
+            build_skeletons(part, points, self.clustered, states, self.skeletons, workshop.factors)
+            part = part._replace(weights=workshop.keep(starts[-1]))
+            built[places[0]] = part, points[: _padded(sizes).sum() // LANES].copy()
 
         with raising_together(plan.forest.rows.comm):
             tasks = runs(np.arange(len(indices)), counts, task_size(counts.sum(), _TASK_CANDIDATES))
@@ -184,11 +175,10 @@ class Basis:
         return [part for part, _ in parts]
 
     def _pass(self, at_skeletons: np.ndarray, at_cells: np.ndarray, *, upward: bool) -> None:
+        clusters, skeletons, offsets = self.clustered.clusters, self.skeletons, self._cell_offsets
+
         def run(part: Transfers, buffer: np.ndarray) -> None:
-            transfer(
-                *part, self._plan.forest.clusters, self.skeletons, at_skeletons,
-                self._cell_offsets, at_cells, upward, buffer,
-            )  # fmt: skip
+            transfer(part, clusters, skeletons, at_skeletons, offsets, at_cells, upward, buffer)
 
         for tier in self.transfers if upward else self.transfers[::-1]:
             in_threads(tier, run, lambda: aligned_empty((MOST_CANDIDATES,)))

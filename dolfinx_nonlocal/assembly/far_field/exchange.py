@@ -13,13 +13,11 @@ class Exchange:
     """Between the owner of each cluster, and the ranks that hold it too or have a far pair with it.
 
     It is collective throughout. Values at skeletons have the shape (channels, points).
-
-    Args:
-        skeletons, sizes: This rank's, which `Basis` fills as it goes.
+    The `skeletons` are this rank's, which `NestedBasis` fills as it goes.
     """
 
-    def __init__(self, plan: Plan, skeletons: Skeletons, sizes: np.ndarray) -> None:
-        self._plan, self._skeletons, self._sizes = plan, skeletons, sizes
+    def __init__(self, plan: Plan, skeletons: Skeletons) -> None:
+        self._plan, self._skeletons, self._sizes = plan, skeletons, skeletons.sizes
         _, is_own, numbers, starts = plan.ownership
         self._own = np.flatnonzero(is_own & (numbers >= 0))
         self._foreign = np.flatnonzero(~is_own & (numbers >= 0))
@@ -38,7 +36,7 @@ class Exchange:
 
     def fetch(self, tier: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Once a tier is built: its clusters that this rank lacks, their sizes and their points."""
-        plan, (points, first, blocks) = self._plan, self._skeletons
+        plan, (points, _, first, blocks, _) = self._plan, self._skeletons
         told = self._clusters.read(np.c_[first[self._own], self._sizes[self._own]])
         self._first_at_owner[self._foreign], sizes = told.T.astype(np.int64)
         in_tier = plan.forest.clusters["tier"][self._foreign] == tier
@@ -59,7 +57,7 @@ class Exchange:
                 "Two ranks have built different skeletons for one cluster, as processors that "
                 'round differently would. Use nodes of one kind, or storage="dense".'
             )
-        self._skeletons = _, first, blocks = skeletons
+        self._skeletons = _, _, first, blocks, _ = skeletons
         self._block_starts = self._starts_of_blocks()
         plan, foreign = self._plan, self._foreign
         held, paired = foreign[plan.ownership.is_held[foreign]], foreign[np.isin(foreign, plan.far)]

@@ -6,13 +6,11 @@ space. The residual is the frozen matrix applied to u. Kernel values are compute
 which takes about as long as reading them from memory would.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from mpi4py import MPI
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dolfinx_nonlocal.assembly.far_field.basis import Basis
+from dolfinx_nonlocal.assembly.far_field.basis import NestedBasis
 from dolfinx_nonlocal.assembly.far_field.blocks import add_far_blocks
 from dolfinx_nonlocal.assembly.kernels.far.cells import CellPoints, add_at_points, add_at_rows
 from dolfinx_nonlocal.assembly.kernels.far.sums import FAR_WORK, far_sums
@@ -53,8 +51,8 @@ class FarField:
         self._integrand = integrand  # keeps the addresses in the settings alive
         # Each rank sums over its own pairs. With a whole plan it has all skeletons, and leaves its
         # part of the sums at all cells; all that follows is linear in them.
-        self.basis = basis = Basis(plan, states)
-        self._costs = basis.sizes[plan.far].prod(axis=1)
+        self.basis = basis = NestedBasis(plan, states)
+        self._costs = basis.skeletons.sizes[plan.far].prod(axis=1)
         self._own_pairs = plan.own_items(comm, self._costs)
         self._couplings = self._own_pairs[forest.is_tested[plan.far[self._own_pairs, 1]]]
         self._strengths = np.zeros(len(plan.far))
@@ -87,27 +85,23 @@ class FarField:
         settings = self._settings.copy()
         # Rough powers differ between passes, and constants would leave the null space.
         settings.wants_matrix, settings.rough_powers = True, False
-        settings.wants_residual = wants_residual
+        settings.wants_residual, settings.far_secant_share = wants_residual, self.secant_share
         return settings
 
     def _potentials(
-        self,
-        pairs: np.ndarray,
-        channels: np.ndarray,
-        charges: np.ndarray,
-        keep: Callable[[np.ndarray, np.ndarray], None] | None = None,
+        self, pairs: np.ndarray, channels: np.ndarray, charges: np.ndarray, strengths: np.ndarray
     ) -> np.ndarray:
+        """Of these far pairs. Their entries in `strengths` are set too."""
         plan, basis = self.plan, self.basis
         settings = self._settings_for((channels[:, 0] != STIFFNESS).any())
 
         def run(task: np.ndarray, state: tuple[np.ndarray, Record]) -> None:
-            strengths = np.empty(len(task))
+            of_task = np.empty(len(task))
             far_sums(
-                plan.far[task], plan.forest.clusters, basis.skeletons, basis.sizes, basis.normals,
-                settings, self.secant_share, channels, charges, state[0], strengths, state[1],
+                plan.far[task], plan.forest.clusters, basis.skeletons, settings, channels, charges,
+                state[0], of_task, state[1],
             )  # fmt: skip
-            if keep is not None:
-                keep(task, strengths)
+            strengths[task] = of_task
 
         with raising_together(self._comm):
             shape = len(channels), basis.point_count
@@ -121,24 +115,18 @@ class FarField:
     def _integrate(self, u: np.ndarray, exact_heights: np.ndarray) -> None:
         """Expand (u(x) − u(y))² and u(x) − u(y), which leaves kernel sums of 1, u and u²."""
         basis, weights, linear = self.basis, self._weights, self._integrand.linear
-        if not self._settings.wants_residual:
-            channels, powers = _PRODUCT, [weights]
-        else:
-            channels, powers = (
-                _LINEAR if linear else _NONLINEAR,
-                [weights, weights * u, weights * u * u],
-            )
+        channels, powers = _PRODUCT, [weights]
+        if self._settings.wants_residual:
+            channels = _LINEAR if linear else _NONLINEAR
+            powers += [weights * u, weights * u * u]
         charges = basis.charges(np.array(powers))
         for power, row in enumerate(charges):
             row[: len(basis.exact_weights)] = basis.exact_weights * exact_heights**power
-        potentials = self._potentials(
-            self._own_pairs, channels, charges, self._strengths.__setitem__
-        )
+        potentials = self._potentials(self._own_pairs, channels, charges, self._strengths)
         self._energy, self._residual = 0.0, np.zeros(self._row_count)
         if self._settings.wants_residual:
-            self._energy = (1 if linear else 2) * float(
-                charges[2] @ potentials[1] - charges[1] @ potentials[0]
-            )
+            energy = float(charges[2] @ potentials[1] - charges[1] @ potentials[0])
+            self._energy = energy if linear else 2 * energy
         at_points = basis.potentials(potentials if linear else potentials[2:])
         self._stiffness = at_points[-1].copy()
         if self._settings.wants_residual:
@@ -147,9 +135,8 @@ class FarField:
     def add_to(self, sums: Sums, states: np.ndarray) -> None:
         """Add this rank's part. These states may differ from its own a little, at the unknowns."""
         change, product = np.zeros((2, self._row_count + 1))  # the last is for the row −1
-        change[self._points.rows] = (
-            states["u"][self.basis.cells, : len(self.basis.shapes)] - self._heights
-        )
+        heights = states["u"][self.basis.cells, : len(self.basis.shapes)]
+        change[self._points.rows] = heights - self._heights
         change, product = change[:-1], product[:-1]
         if on_any_rank(self._comm, change.any()):
             product = self._tested(self._stiffness * self._at_points(change))
@@ -178,14 +165,13 @@ class FarField:
         """This rank's part of Cx, at the forest's rows. The matrix is the terms in cells less C."""
         at_points = self._at_points(x)
         at_points *= self._weights
-        potentials = self._potentials(
-            self._couplings, _PRODUCT, self.basis.charges(at_points[None])
-        )
+        charges, unused = self.basis.charges(at_points[None]), np.empty_like(self._strengths)
+        potentials = self._potentials(self._couplings, _PRODUCT, charges, unused)
         return self._tested(self.basis.potentials(potentials)[0])
 
     def add_couplings(self, dense: DenseRows) -> None:
         """Add −C as terms of the half matrix H. The plan must be whole; no rank communicates."""
-        add_far_blocks(self.plan, self.basis, self._settings_for(False), self.secant_share, dense)
+        add_far_blocks(self.plan, self.basis, self._settings_for(False), dense)
 
     def strengths(self) -> tuple[np.ndarray, np.ndarray]:
         """This rank's far pairs with unknowns on both sides, and for each the sum of its C."""

@@ -4,7 +4,12 @@ import math
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.tree import box_gap, centre_distance, half_width, middle_of
+from dolfinx_nonlocal.assembly.kernels.tree import (
+    box_gap,
+    centre_distance,
+    lifted_radius2,
+    middle_of,
+)
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, kernel, layout
 
 CRITERIA = layout(
@@ -22,11 +27,6 @@ def _beyond_middle(a: Record, b: Record, column: int) -> float:
 
 
 @inlined
-def _lifted_radius2(cluster: Record) -> float:
-    return cluster.radius**2 + half_width(cluster, 3) ** 2
-
-
-@inlined
 def _compresses(a: Record, b: Record, between_centres: float, criteria: Record) -> bool:
     """Whether b is far from a, both in the plane and on the graph."""
     to_box = math.sqrt(
@@ -34,7 +34,7 @@ def _compresses(a: Record, b: Record, between_centres: float, criteria: Record) 
     )
     distance, clearance = max(to_box, between_centres - b.radius), criteria.cluster_clearance
     lifted2 = distance**2 + _beyond_middle(a, b, 3) ** 2
-    is_clear = distance >= clearance * a.radius and lifted2 >= clearance**2 * _lifted_radius2(a)
+    is_clear = distance >= clearance * a.radius and lifted2 >= clearance**2 * lifted_radius2(a)
     return is_clear and a.radius <= criteria.largest_cluster
 
 
@@ -90,7 +90,7 @@ def find_interactions(
             elif is_exact[j] or (a.tier > 0) != (b.tier > 0):  # stay at or above tier 0
                 split_a = a.tier > 0 and not is_exact[j]
             else:
-                split_a = _lifted_radius2(a) >= _lifted_radius2(b)
+                split_a = lifted_radius2(a) >= lifted_radius2(b)
             for k in range(2):
                 stack[top + k, 0] = a.left + k if split_a else i
                 stack[top + k, 1] = j if split_a else b.left + k

@@ -60,6 +60,7 @@ SETTINGS = layout(
     wants_matrix=np.bool_,
     wants_residual=np.bool_,  # and the energy
     jumps=np.bool_,  # whether u may jump at ∂Ω
+    far_secant_share=float,  # as in STATE, for all far pairs
     # The addresses of the rules in kernels/pairs; 0 for one that this pass cannot need.
     deals_rule=np.int64,
     ridge_rule=np.int64,
@@ -100,10 +101,10 @@ def evaluate_batch(
     batch.is_rough = settings.rough_powers
     batch.skips_stiffness = not settings.wants_matrix
     evaluate(settings.integrand, batch, count, settings.parameters[int(is_facet), shared])
-    is_blended = secant_share > 0 and settings.wants_matrix and not settings.linear
-    for i in range(0, count if is_blended else 0, LANES):
-        tangent = load(batch.stiffness, i)
-        store(batch.stiffness, i, tangent + secant_share * (load(batch.secant, i) - tangent))
+    if secant_share > 0 and settings.wants_matrix and not settings.linear:
+        for i in range(0, count, LANES):
+            tangent = load(batch.stiffness, i)
+            store(batch.stiffness, i, tangent + secant_share * (load(batch.secant, i) - tangent))
 
 
 @inlined

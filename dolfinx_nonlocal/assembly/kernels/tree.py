@@ -88,9 +88,15 @@ def middle_of(cluster: Record, column: int) -> float:
 
 
 @inlined
-def half_width(cluster: Record, column: int) -> float:
+def _half_width(cluster: Record, column: int) -> float:
     """Of the cluster's box."""
     return (cluster.upper[column] - cluster.lower[column]) / 2
+
+
+@inlined
+def lifted_radius2(cluster: Record) -> float:
+    """The square of its radius on the graph."""
+    return cluster.radius**2 + _half_width(cluster, 3) ** 2
 
 
 @inlined
@@ -131,9 +137,8 @@ def measure_clusters(
                 cluster.lower[column], cluster.upper[column] = math.inf, -math.inf
             for i in range(start, stop):
                 element = elements[i]
-                lifted = math.sqrt(
-                    element.radius**2 + on_graph * ((element.high - element.low) / 2) ** 2
-                )
+                half_rise = on_graph * (element.high - element.low) / 2
+                lifted = math.sqrt(element.radius**2 + half_rise**2)
                 cluster.element_radius = max(cluster.element_radius, lifted)
                 for k in range(element.size):
                     for column in range(4):
@@ -142,7 +147,7 @@ def measure_clusters(
                         cluster.upper[column] = max(cluster.upper[column], value)
         if stop - start > MEASURED_BY_ELEMENTS:
             for axis in range(3):
-                cluster.radius += half_width(cluster, axis) ** 2
+                cluster.radius += _half_width(cluster, axis) ** 2
         else:
             for i in range(start, stop):
                 for k in range(elements[i].size):

@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
+from dolfinx_nonlocal.assembly.rules.faces import squared_distance
 from dolfinx_nonlocal.support.simd.compiler import inlined
-from dolfinx_nonlocal.support.simd.lanes import LANES
-from dolfinx_nonlocal.support.simd.singles import Singles, item, least, narrow, sqrt
+from dolfinx_nonlocal.support.simd.lanes import LANES, Singles, item, sqrt
+from dolfinx_nonlocal.support.simd.singles import least, narrow
 
 type Points = tuple[Singles, Singles, Singles]
 
@@ -27,15 +28,9 @@ STOPS = np.array([_stops(size) for size in range(1, 5)], np.float32)
 
 
 @inlined
-def _squared_distances(a: Points, b: Points) -> Singles:
-    dx, dy, dz = a[0] - b[0], a[1] - b[1], a[2] - b[2]
-    return dx * dx + dy * dy + dz * dz
-
-
-@inlined
 def _distances(corners: np.ndarray, k: int, points: Points) -> Singles:
     corner = item(corners, (k, 0)), item(corners, (k, 1)), item(corners, (k, 2))
-    return sqrt(_squared_distances(corner, points))
+    return sqrt(squared_distance(corner, points))
 
 
 @inlined
@@ -55,7 +50,7 @@ def convergence_rate(corners: np.ndarray, centre: Points, stops: Points) -> floa
             longest = max(longest, length)
     # A stop above the middle of the face is far from all edges, so one more is imagined there.
     width = narrow(longest)
-    across = sqrt(width * width + narrow(4.0) * _squared_distances(centre, stops))
+    across = sqrt(width * width + narrow(4.0) * squared_distance(centre, stops))
     detours = min(detours, across - width)
     # arcosh(1 + detour/longest) = 2·artanh(t), of which the first terms are enough.
     detour = max(least(detours), 1e-9)

@@ -131,16 +131,20 @@ def split_edge(face: Record, rest: Record, i: int, j: int, t: float) -> None:
 
 
 @routine
-def bisect(face: Record, rest: Record, lifted: bool) -> None:
-    """Halve the longest edge, on the graph or in the plane, into `face` and `rest`."""
-    longest, first, second = -1.0, 0, 0
+def bisect(stack: np.ndarray, top: int, side: int, lifted: bool) -> None:
+    """Halve one of the two faces at the top, and push its other half with a copy of the partner.
+
+    It is cut across its longest edge, on the graph or in the plane.
+    """
+    face, longest, first, second = stack[top, side], -1.0, 0, 0
     for i in range(face.size):
         for j in range(i):
             length = squared_distance(position(face, i), position(face, j))
             length += lifted * (face.vertices[i, HEIGHT] - face.vertices[j, HEIGHT]) ** 2
             if length > longest:
                 longest, first, second = length, i, j
-    split_edge(face, rest, first, second, 0.5)
+    split_edge(face, stack[top + 1, side], first, second, 0.5)
+    copy_face(stack[top, 1 - side], stack[top + 1, 1 - side])
 
 
 @inlined

@@ -26,6 +26,12 @@ from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, rout
 
 _MOST_POINTS = (3 * 8) ** 3  # three pieces of eight points in each of three directions
 CONES = layout(
+    # What the caller sets:
+    radius=float,  # of the sphere
+    degree=np.int64,  # on the inner face
+    inside_only=np.bool_,  # whether the integrand vanishes beyond the sphere
+    outer_is_first=np.bool_,
+    # Scratch space:
     points=(float, (2, _MOST_POINTS, COLUMNS)),  # the current cone and the one before
     weights=(float, (2, _MOST_POINTS)),
     order=(np.int64, 4),  # in which the face's vertices become apexes
@@ -73,25 +79,24 @@ def changes_form(outer: Record, inner: Record, gap: float, radius: float) -> boo
 
 @inlined
 def _raise_cone(
-    cones: Record, bases: int, step: int, face: Record, x: Vector, gauss: Record, radius: float,
-    inside_only: bool,
-) -> int:  # fmt: skip
+    cones: Record, bases: int, step: int, face: Record, x: Vector, gauss: Record
+) -> int:
     """Join the points of the last cone to the next apex, and return the new number of points."""
     old, new, apex, count = 1 - step % 2, step % 2, cones.order[step], 0
-    start = position(face, apex)
+    start, inside_only = position(face, apex), cones.inside_only and step == face.size - 1
     for base in range(bases):
         end = cones.points[old, base, 0], cones.points[old, base, 1], cones.points[old, base, 2]
-        enter, leave = _crossings(minus(start, x), minus(end, start), radius)
+        enter, leave = _crossings(minus(start, x), minus(end, start), cones.radius)
         breaks = (0.0, enter, leave, 1.0)
         for piece in range(3):
             length = breaks[piece + 1] - breaks[piece]
-            for g in range(0 if length <= 0 or (inside_only and piece != 1) else gauss.count):
+            if length <= 0 or (inside_only and piece != 1):
+                continue
+            for g in range(gauss.count):
                 t = breaks[piece] + length * gauss.points[1, g]
                 for column in range(COLUMNS):
-                    value = face.vertices[apex, column]
-                    cones.points[new, count, column] = value + t * (
-                        cones.points[old, base, column] - value
-                    )
+                    tip, foot = face.vertices[apex, column], cones.points[old, base, column]
+                    cones.points[new, count, column] = tip + t * (foot - tip)
                 jacobian = length * step * (1.0, t, t * t)[step - 1]
                 cones.weights[new, count] = cones.weights[old, base] * gauss.weights[g] * jacobian
                 count += 1
@@ -101,24 +106,23 @@ def _raise_cone(
 @routine
 def _add_cones(
     samples: Record, cones: Record, outer: Record, outer_rule: Record, i: int, inner: Record,
-    x: Vector, rules: np.ndarray, degree: int, radius: float, inside_only: bool,
-    outer_is_first: bool,
+    x: Vector, rules: np.ndarray,
 ) -> None:  # fmt: skip
     _sort_farthest_first(cones, inner, x)
     for column in range(COLUMNS):
         cones.points[0, 0, column] = inner.vertices[cones.order[0], column]
     cones.weights[0, 0], count = outer.weight * inner.weight * outer_rule.weights[i], 1
     for step in range(1, inner.size):
-        gauss, is_last = rules[2, min(degree + step - 1, 15)], step == inner.size - 1
-        count = _raise_cone(cones, count, step, inner, x, gauss, radius, inside_only and is_last)
+        gauss = rules[2, min(cones.degree + step - 1, 15)]
+        count = _raise_cone(cones, count, step, inner, x, gauss)
 
     last = (inner.size - 1) % 2
-    row, size, sign = rows_of(samples, outer_is_first)
+    row, size, sign = rows_of(samples, cones.outer_is_first)
     for k in range(size):
         value = sign * at_point(outer, outer_rule, i, BARYCENTRIC + k)
         for n in range(count):
             samples.coefficients[row + k, samples.count + n] = value
-    row, size, sign = rows_of(samples, not outer_is_first)
+    row, size, sign = rows_of(samples, not cones.outer_is_first)
     for n in range(count):
         samples.weights[samples.count + n] = cones.weights[last, n]
         for k in range(size):
@@ -130,11 +134,13 @@ def _add_cones(
 @inlined
 def _deepest_edge_point(face: Record, x: Vector, radius: float) -> tuple[int, int, float]:
     """The point nearest to x on the edges, if it lies much deeper in the ball than any vertex."""
+    if face.size <= 2:
+        return 0, 0, 0.0
     nearest = math.inf
     for k in range(face.size):
         nearest = min(nearest, squared_distance(position(face, k), x))
     nearest, found = min(radius**2, 2 * nearest - radius**2), (0, 0, 0.0)
-    for i in range(face.size if face.size > 2 else 0):
+    for i in range(face.size):
         for j in range(i):
             edge, to_x = minus(position(face, j), position(face, i)), minus(x, position(face, i))
             t = dot(to_x, edge) / dot(edge, edge)
@@ -146,23 +152,16 @@ def _deepest_edge_point(face: Record, x: Vector, radius: float) -> tuple[int, in
 
 @routine
 def add_cut(
-    samples: Record, cones: Record, outer: Record, outer_rule: Record, i: int, inner: Record,
-    rules: np.ndarray, degree: int, radius: float, inside_only: bool,
-    outer_is_first: bool,
+    samples: Record, cones: Record, outer: Record, rule: Record, i: int, inner: Record,
+    rules: np.ndarray,
 ) -> None:  # fmt: skip
     """Pair point i of the outer face with a rule on the inner face that respects its sphere."""
-    x = (
-        at_point(outer, outer_rule, i, 0),
-        at_point(outer, outer_rule, i, 1),
-        at_point(outer, outer_rule, i, 2),
-    )
+    x = at_point(outer, rule, i, 0), at_point(outer, rule, i, 1), at_point(outer, rule, i, 2)
     # Rays from an apex outside the ball would graze it, so the face is cut to get one inside.
-    start, end, t = _deepest_edge_point(inner, x, radius)
+    start, end, t = _deepest_edge_point(inner, x, cones.radius)
     copy_face(inner, cones.half)
     if t > 0:
         split_edge(cones.half, cones.rest, start, end, t)
-    for part in range(2 if t > 0 else 1):
-        _add_cones(
-            samples, cones, outer, outer_rule, i, cones.rest if part else cones.half, x, rules,
-            degree, radius, inside_only, outer_is_first,
-        )  # fmt: skip
+    _add_cones(samples, cones, outer, rule, i, cones.half, x, rules)
+    if t > 0:
+        _add_cones(samples, cones, outer, rule, i, cones.rest, x, rules)

@@ -74,7 +74,9 @@ def _add_graded_feet(rule: Record, face: Record, rules: np.ndarray, degree: int)
     for sign in (-1.0, 1.0):
         ends = sign * face.low, sign * face.high
         near, far = max(min(ends), 0.0) ** (1 / 3), max(max(ends), 0.0) ** (1 / 3)
-        for g in range(gauss.count if far > near else 0):
+        if far <= near:
+            continue
+        for g in range(gauss.count):
             root = near + (far - near) * gauss.points[1, g]
             t = (sign * root**3 - face.low) / span
             weight = gauss.weights[g] * (far - near) * 3 * root**2 / span
@@ -98,8 +100,9 @@ def set_feet(rule: Record, pair: Record, rules: np.ndarray, settings: Record) ->
         j = pair.shared_as[k]
         if j >= 0:
             face.vertices[j, HEIGHT] += pair.planned[k] * (1 if k < pair.first_size else -1)
-            for m in range(4 if k < pair.first_size else 0):
-                face.vertices[j, BARYCENTRIC + m] = m == k
+            if k < pair.first_size:
+                for m in range(4):
+                    face.vertices[j, BARYCENTRIC + m] = m == k
     measure_face(face)
 
     degree, middle = settings.least_foot_degree, (face.low + face.high) / 2
@@ -136,7 +139,7 @@ def _panel_clearance(pair: Record, jump: float, low: float, high: float, kinked:
     to_ends = low + high
     # Between faces, the integral over p and p′ spreads a ridge out.
     least_angle = 1e-6 if pair.first_size == 2 else 0.1
-    for i in range(pair.first_size if jump else 0):
+    for i in range(pair.first_size):
         for j in range(pair.first_size, pair.size):
             fall = jump - (pair.planned[i] - pair.planned[j])
             distance = _corner_distance(pair, i, j)
@@ -174,11 +177,14 @@ def set_scales(
     rule.scale_count, high = 0, 1.0
     while high > last and rule.scale_count < _MOST_SCALES - 17:
         low = max(high / JUMP_PANEL, least)
-        for i in range(pair.first_size if settings.horizon < math.inf else 0):
-            for j in range(pair.first_size, pair.size):  # a kink, where two corners come in reach
-                distance = _corner_distance(pair, i, j)
-                if low * distance < settings.horizon < high * distance * (1 - 1e-9):
-                    low = settings.horizon / distance
+        if settings.horizon < math.inf:
+            for i in range(pair.first_size):
+                for j in range(
+                    pair.first_size, pair.size
+                ):  # a kink, where two corners come in reach
+                    distance = _corner_distance(pair, i, j)
+                    if low * distance < settings.horizon < high * distance * (1 - 1e-9):
+                        low = settings.horizon / distance
         clearance = _panel_clearance(pair, jump, low, high, settings.kinked)
         while clearance < _LEAST_CLEARANCE:
             low = (low + high) / 2

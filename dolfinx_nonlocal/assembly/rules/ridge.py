@@ -45,14 +45,15 @@ def _add_line(
     if short_range > 0:
         first = max(first, (offset - rise) / short_range)
         last = min(last, (offset + tall_range - rise) / short_range)
-    for j in range(along.count if last > first else 0):
+    if last <= first:
+        return
+    of_line = weight / tall_range * (last - first)
+    for j in range(along.count):
         t_short = first + (last - first) * along.points[1, j]
         t_tall = (rise - offset + t_short * short_range) / tall_range
         sweep.t[0, sweep.count], sweep.t[1, sweep.count] = t_tall, t_short
         density = section_density(tall, t_tall) * section_density(short, t_short)
-        sweep.weights[sweep.count] = (
-            weight / tall_range * (last - first) * along.weights[j] * density
-        )
+        sweep.weights[sweep.count] = of_line * along.weights[j] * density
         sweep.count += 1
 
 
@@ -98,9 +99,8 @@ def set_sweep(
             for i in range(across.count):
                 growth = math.exp(left + length * across.points[1, i])
                 rise, speed = width * (growth - 1 / growth) / 2, width * (growth + 1 / growth) / 2
-                _add_line(
-                    sweep, tall, short, along, sign * rise, across.weights[i] * length * speed
-                )
+                weight = across.weights[i] * length * speed
+                _add_line(sweep, tall, short, along, sign * rise, weight)
 
 
 @inlined
@@ -109,10 +109,8 @@ def _add_path(
 ) -> None:
     row, size, sign = rows_of(samples, is_first)
     for k in range(size):
-        bottom, climb = (
-            sign * section.bottom[i, k],
-            sign * (section.top[i, k] - section.bottom[i, k]),
-        )
+        bottom = sign * section.bottom[i, k]
+        climb = sign * (section.top[i, k] - section.bottom[i, k])
         for n in range(0, sweep.count, LANES):
             values = bottom + climb * load(sweep.t, (which, n))
             store(samples.coefficients, (row + k, samples.count + n), values)

@@ -39,13 +39,8 @@ def rule_table() -> np.ndarray:
     for size in range(1, 5):
         best = HIGHEST_DEGREE[size]
         for degree in reversed(range(table.shape[1])):
-            count = len(simplex_rule(size, best)[1])
-            if (
-                (size, degree) not in _NO_GAIN
-                and 0 < degree < best
-                and len(simplex_rule(size, degree)[1]) < count
-            ):
-                best = degree
+            if 0 < degree < best and (size, degree) not in _NO_GAIN:
+                best = min(best, degree, key=lambda n: len(simplex_rule(size, n)[1]))
             points, weights = simplex_rule(size, best)
             rule = table[size, degree]
             rule["count"], rule["degree"] = len(weights), best

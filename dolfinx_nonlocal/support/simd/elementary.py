@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
 from dolfinx_nonlocal.support.simd.compiler import inlined
-from dolfinx_nonlocal.support.simd.lanes import DOUBLES, LANES, Lanes, lanes_type
+from dolfinx_nonlocal.support.simd.lanes import DOUBLES, LANES, Lanes, operation
 
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _MANTISSA_BITS = 52
@@ -30,37 +29,24 @@ _LOG, _ROUGH_LOG = (
 _EXP, _ROUGH_EXP = (tuple(fit(np.exp2, degree, -0.5, 0.5)[::-1]) for degree in (9, 5))
 
 
-def _integers(value: int) -> Any:
-    return _INTEGERS([value] * LANES)
-
-
 def _bits_of(value: float) -> int:
     return int(np.float64(value).view(np.int64))
 
 
-@intrinsic
-def _binary_exponent(_: Any, x: Any) -> Any:
+@operation()
+def _binary_exponent(builder: Any, x: Any) -> Any:
     """_ROUNDER + 1023 + the integer nearest to log2(x)."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        offset = _integers(_bits_of(1.0) - _bits_of(0.5**0.5))
-        shifted = builder.add(builder.bitcast(values[0], _INTEGERS), offset)
-        exponent = builder.lshr(shifted, _integers(_MANTISSA_BITS))
-        return builder.bitcast(builder.or_(exponent, _integers(_bits_of(_ROUNDER))), DOUBLES)
-
-    return lanes_type(x), lower
+    offset = _INTEGERS(_bits_of(1.0) - _bits_of(0.5**0.5))
+    shifted = builder.add(builder.bitcast(x, _INTEGERS), offset)
+    exponent = builder.lshr(shifted, _INTEGERS(_MANTISSA_BITS))
+    return builder.bitcast(builder.or_(exponent, _INTEGERS(_bits_of(_ROUNDER))), DOUBLES)
 
 
-@intrinsic
-def _scaled(_: Any, x: Any, rounded: Any) -> Any:
+@operation()
+def _scaled(builder: Any, x: Any, rounded: Any) -> Any:
     """x·2^n, given _ROUNDER + n."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        number, exponent = (builder.bitcast(value, _INTEGERS) for value in values)
-        shifted = builder.shl(exponent, _integers(_MANTISSA_BITS))
-        return builder.bitcast(builder.add(number, shifted), DOUBLES)
-
-    return lanes_type(x, rounded), lower
+    shifted = builder.shl(builder.bitcast(rounded, _INTEGERS), _INTEGERS(_MANTISSA_BITS))
+    return builder.bitcast(builder.add(builder.bitcast(x, _INTEGERS), shifted), DOUBLES)
 
 
 @inlined

@@ -1,11 +1,13 @@
-"""A Numba type for LANES doubles at once.
+"""Numba types for LANES numbers at once: doubles, or singles where an array holds those.
 
-Its operations are LLVM vector instructions, so loops written with it use AVX-512, AVX2 or NEON
-whatever the auto-vectoriser thinks of them. Scalars broadcast. Comparisons give a mask.
+Their operations are LLVM vector instructions, so loops written with them use AVX-512, AVX2 or NEON
+whatever the auto-vectoriser thinks of them. Comparisons give a mask. Scalars broadcast to doubles,
+but not to singles, so that no conversion hides in a hot loop.
 """
 
+import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -19,6 +21,7 @@ LANES = 16
 
 # For annotations. The code below sees Numba's untyped objects.
 type Lanes = Any
+type Singles = Any
 type Mask = Any
 
 
@@ -26,41 +29,57 @@ class _Vector(types.Type):
     pass
 
 
-lanes_type, mask_type = _Vector("lanes"), _Vector("mask")
-DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_BITS = ir.VectorType(ir.IntType(1), LANES)
+lanes_type, singles_type, mask_type = _Vector("lanes"), _Vector("singles"), _Vector("mask")
+DOUBLES, FLOATS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.FloatType(), LANES)
+_IN_LLVM = {
+    lanes_type: DOUBLES,
+    singles_type: FLOATS,
+    mask_type: ir.VectorType(ir.IntType(1), LANES),
+}
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, DOUBLES if vector == lanes_type else _BITS)
+        super().__init__(manager, vector, _IN_LLVM[vector])
 
 
-def _shuffle(builder: Any, vector: Any, indices: list[int]) -> Any:
-    order = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), indices)
-    return builder.shuffle_vector(vector, vector, order)
+def shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """LLVM code for these lanes of two vectors, which are numbered through both."""
+    order = ir.VectorType(cgutils.int32_t, len(lanes))(list(lanes))
+    return builder.shuffle_vector(first, second, order)
 
 
-def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    def broadcast(value: Any, kind: Any) -> Any:
-        scalar = context.cast(builder, value, kind, types.float64)
-        first = builder.insert_element(DOUBLES(ir.Undefined), scalar, ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * LANES)
+def broadcast(builder: Any, value: Any) -> Any:
+    """LLVM code for a scalar in every lane. A vector stays as it is."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    first = builder.insert_element(
+        ir.VectorType(value.type, LANES)(None), value, cgutils.int32_t(0)
+    )
+    return shuffle(builder, first, first, [0] * LANES)
 
-    pairs = zip(values, signature.args, strict=True)
-    return [value if isinstance(kind, _Vector) else broadcast(value, kind) for value, kind in pairs]
+
+def fold(builder: Any, x: Any, combine: Callable[..., Any]) -> Any:
+    """LLVM code that combines the halves of a vector until one number is left."""
+    while (half := x.type.count // 2) > 0:
+        x = combine(builder, *(shuffle(builder, x, x, range(k, k + half)) for k in (0, half)))
+    return builder.extract_element(x, cgutils.int32_t(0))
 
 
-def _binary(
-    functions: tuple[Any, ...], operand: Any, result: Any, emit: Callable[..., Any]
-) -> None:
+def _binary(functions: tuple[Any, ...], emit: Callable[..., Any], results: dict[Any, Any]) -> None:
+    """Teach Numba an operator. `results` has its type for each type of operands that it takes."""
+
     def resolve(a: Any, b: Any) -> Any:
-        fits = all(kind == operand or isinstance(kind, types.Number) for kind in (a, b))
-        return result if fits and operand in (a, b) else None
+        first, second = (lanes_type if isinstance(kind, types.Number) else kind for kind in (a, b))
+        return results.get(first) if first == second and first in (a, b) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_operands(context, builder, signature, values))
+        operands = [
+            value if kind in results else context.cast(builder, value, kind, types.float64)
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        return emit(builder, *(broadcast(builder, value) for value in operands))
 
     for function in functions:
         type_callable(function)(lambda context: resolve)
@@ -77,98 +96,97 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
 
 
-def _extreme(symbol: str) -> Callable[..., Any]:
+def extreme(symbol: str) -> Callable[..., Any]:
+    """Writes LLVM code for the lesser of two values, given "<", or for the greater, given ">"."""
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
 
 
-_binary((operator.add, operator.iadd), lanes_type, lanes_type, _arithmetic("fadd"))
-_binary((operator.sub, operator.isub), lanes_type, lanes_type, _arithmetic("fsub"))
-_binary((operator.mul, operator.imul), lanes_type, lanes_type, _arithmetic("fmul"))
-_binary((operator.truediv,), lanes_type, lanes_type, _arithmetic("fdiv"))
-_binary((operator.lt,), lanes_type, mask_type, _comparison("<"))
-_binary((operator.le,), lanes_type, mask_type, _comparison("<="))
-_binary((operator.gt,), lanes_type, mask_type, _comparison(">"))
-_binary((operator.ge,), lanes_type, mask_type, _comparison(">="))
-_binary((max,), lanes_type, lanes_type, _extreme(">"))
-_binary((min,), lanes_type, lanes_type, _extreme("<"))
-_binary((operator.and_, operator.iand), mask_type, mask_type, ir.IRBuilder.and_)
-_binary((operator.or_, operator.ior), mask_type, mask_type, ir.IRBuilder.or_)
+_NUMBERS = {lanes_type: lanes_type, singles_type: singles_type}
+_binary((operator.add, operator.iadd), _arithmetic("fadd"), _NUMBERS)
+_binary((operator.sub, operator.isub), _arithmetic("fsub"), _NUMBERS)
+_binary((operator.mul, operator.imul), _arithmetic("fmul"), _NUMBERS)
+_binary((operator.truediv,), _arithmetic("fdiv"), _NUMBERS)
+_binary((max,), extreme(">"), _NUMBERS)
+_binary((min,), extreme("<"), _NUMBERS)
+_binary((operator.lt,), _comparison("<"), {lanes_type: mask_type})
+_binary((operator.le,), _comparison("<="), {lanes_type: mask_type})
+_binary((operator.gt,), _comparison(">"), {lanes_type: mask_type})
+_binary((operator.ge,), _comparison(">="), {lanes_type: mask_type})
+_binary((operator.and_, operator.iand), ir.IRBuilder.and_, {mask_type: mask_type})
+_binary((operator.or_, operator.ior), ir.IRBuilder.or_, {mask_type: mask_type})
 
 
-def _operation(signature: Any, emit: Callable[..., Any]) -> tuple[Any, Any]:
-    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return emit(builder, *_operands(context, builder, signature, values))
+def operation(result: Any = None, *operands: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn a function that writes LLVM code into one for kernels, which leave out `builder`.
 
-    return signature, lower
+    The `result` has the first operand's type by default. Operands are cast to any types given.
+    """
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        @functools.wraps(emit)
+        def typed(_: Any, *kinds: Any) -> Any:
+            signature = (result or kinds[0])(*(operands or kinds))
+            return signature, lambda context, builder, _, values: emit(builder, *values)
+
+        return intrinsic(typed)
+
+    return decorate
 
 
-@intrinsic
-def spread(_: Any, value: Any) -> Any:
+@operation(lanes_type, types.float64)
+def spread(builder: Any, value: Any) -> Any:
     """The same number in every lane."""
-    return _operation(lanes_type(value), lambda builder, lanes: lanes)
+    return broadcast(builder, value)
 
 
-@intrinsic
-def lane_numbers(_: Any) -> Any:
+@operation(lanes_type)
+def lane_numbers(builder: Any) -> Any:
     """0, 1, 2 and so on."""
-    return _operation(lanes_type(), lambda builder: DOUBLES([float(i) for i in range(LANES)]))
+    return DOUBLES([float(i) for i in range(LANES)])
 
 
-@intrinsic
-def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
-    """Like NumPy's."""
-    return _operation(lanes_type(mask, chosen, otherwise), ir.IRBuilder.select)
+@operation(lanes_type)
+def where(builder: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """Like NumPy's, for doubles."""
+    return builder.select(mask, broadcast(builder, chosen), broadcast(builder, otherwise))
 
 
-@intrinsic
-def without(_: Any, mask: Any, removed: Any) -> Any:
+@operation()
+def without(builder: Any, mask: Any, removed: Any) -> Any:
     """The lanes of one mask that are not in another."""
-    return _operation(mask_type(mask, removed), lambda b, kept, gone: b.and_(kept, b.not_(gone)))
+    return builder.and_(mask, builder.not_(removed))
 
 
-@intrinsic
-def bits(_: Any, mask: Any) -> Any:
+@operation(types.int64)
+def bits(builder: Any, mask: Any) -> Any:
     """A mask as an integer, with lane 0 as the lowest bit."""
-
-    def emit(builder: Any, flags: Any) -> Any:
-        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
-
-    return _operation(types.int64(mask), emit)
+    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
 
 
-@intrinsic
-def from_bits(_: Any, number: Any) -> Any:
+@operation(mask_type, types.int64)
+def from_bits(builder: Any, number: Any) -> Any:
     """The inverse of `bits`."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(builder.trunc(values[0], ir.IntType(LANES)), _BITS)
-
-    return mask_type(types.int64), lower
+    return builder.bitcast(builder.trunc(number, ir.IntType(LANES)), _IN_LLVM[mask_type])
 
 
-@intrinsic
-def sqrt(_: Any, lanes: Any) -> Any:
+@operation(types.int64)
+def count_lanes(builder: Any, mask: Any) -> Any:
+    """How many are set."""
+    return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(LANES))), ir.IntType(64))
+
+
+@operation()
+def sqrt(builder: Any, x: Any) -> Any:
     """In each lane."""
-
-    def emit(builder: Any, x: Any) -> Any:
-        kind = ir.FunctionType(DOUBLES, [DOUBLES])
-        name = f"llvm.sqrt.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
-
-    return _operation(lanes_type(lanes), emit)
+    kind = ir.FunctionType(x.type, [x.type])
+    name = f"llvm.sqrt.v{LANES}{x.type.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
 
 
-@intrinsic
-def total(_: Any, lanes: Any) -> Any:
+@operation(types.float64)
+def total(builder: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
-
-    def emit(builder: Any, x: Any) -> Any:
-        while (half := x.type.count // 2) > 0:
-            low, high = list(range(half)), list(range(half, 2 * half))
-            x = builder.fadd(_shuffle(builder, x, low), _shuffle(builder, x, high))
-        return builder.extract_element(x, ir.IntType(32)(0))
-
-    return _operation(types.float64(lanes), emit)
+    return fold(builder, lanes, ir.IRBuilder.fadd)
 
 
 def item_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -182,18 +200,46 @@ def item_address(context: Any, builder: Any, signature: Any, values: Any) -> Any
     return item_pointer(context, builder, kind, values[0], index)
 
 
-def _lanes_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.bitcast(item_address(context, builder, signature, values), DOUBLES.as_pointer())
+def _vector_of(array: Any) -> _Vector:
+    return singles_type if array.dtype == types.float32 else lanes_type
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """LANES consecutive doubles from array[index] on. The array must have room for them."""
+def _lanes_address(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, int]:
+    """That address as one of a vector, and the alignment that it is sure to have."""
+    array, address = signature.args[0], item_address(context, builder, signature, values)
+    pointer = _IN_LLVM[_vector_of(array)].as_pointer()
+    return builder.bitcast(address, pointer), array.dtype.bitwidth // 8
 
+
+def _reader(repeats_number: bool) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_lanes_address(context, builder, signature, values), align=8)
+        array, index = signature.args
+        if repeats_number and array.ndim == (
+            len(index) if isinstance(index, types.BaseTuple) else 1
+        ):
+            return broadcast(
+                builder, builder.load(item_address(context, builder, signature, values))
+            )
+        address, alignment = _lanes_address(context, builder, signature, values)
+        return builder.load(address, align=alignment)
 
-    return lanes_type(array, index), lower
+    return intrinsic(lambda _, array, index: (_vector_of(array)(array, index), lower))
+
+
+def _writer(adds: bool) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (address, alignment), lanes = _lanes_address(context, builder, signature, values), values[2]
+        if adds:
+            lanes = _arithmetic("fadd")(builder, builder.load(address, align=alignment), lanes)
+        builder.store(lanes, address, align=alignment)
+
+    return intrinsic(lambda _, array, i, lanes: (types.void(array, i, _vector_of(array)), lower))
+
+
+# `load` takes LANES consecutive numbers from array[index] on; the array must have room for them.
+# `item` takes just array[index]: one number for all lanes, or a row with one for each.
+load, item = _reader(repeats_number=False), _reader(repeats_number=True)
+store, add_to = _writer(adds=False), _writer(adds=True)
 
 
 @intrinsic
@@ -201,9 +247,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the LANES doubles from array[index] on, which need not exist, ahead of their use."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        start = builder.bitcast(
-            item_address(context, builder, signature, values), cgutils.voidptr_t
-        )
+        address = item_address(context, builder, signature, values)
+        start = builder.bitcast(address, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [start.type, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         reading_data_into_l2 = [cgutils.int32_t(flag) for flag in (0, 2, 1)]
@@ -212,19 +257,3 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
             builder.call(function, [address, *reading_data_into_l2])
 
     return types.void(array, index), lower
-
-
-def _writer(adds: bool) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, lanes = _lanes_address(context, builder, signature, values), values[2]
-        if adds:
-            lanes = _arithmetic("fadd")(builder, builder.load(address, align=8), lanes)
-        builder.store(lanes, address, align=8)
-
-    def write(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-        return types.void(array, index, lanes_type), lower
-
-    return intrinsic(write)
-
-
-store, add_to = _writer(adds=False), _writer(adds=True)

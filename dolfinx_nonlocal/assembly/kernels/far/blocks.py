@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.far.between import evaluate_between
-from dolfinx_nonlocal.assembly.kernels.far.skeleton import LARGEST_SKELETON, Skeletons
-from dolfinx_nonlocal.assembly.kernels.far.sums import FAR_WORK
+from dolfinx_nonlocal.assembly.kernels.far.skeleton import (
+    LARGEST_SKELETON,
+    ClusteredCells,
+    Skeletons,
+    Transfers,
+)
+from dolfinx_nonlocal.assembly.kernels.far.sums import FAR_WORK, evaluate_between
 from dolfinx_nonlocal.assembly.kernels.matrices import DenseRows
 from dolfinx_nonlocal.operators.integrand import BATCH_SIZE
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, kernel, layout, routine
@@ -53,37 +57,40 @@ def _combination(
 
 @kernel
 def build_moments(
-    indices: np.ndarray, counts: np.ndarray, starts: np.ndarray, weights: np.ndarray,
-    clusters: np.ndarray, elements: np.ndarray, rule: Record, sizes: np.ndarray, moments: Moments,
+    transfers: Transfers, cells: ClusteredCells, sizes: np.ndarray, moments: Moments,
     places: np.ndarray, lanes: np.ndarray,
 ) -> None:  # fmt: skip
     """From these clusters' interpolation matrices, and from their cells or their children's.
 
     `places` has room for a number for each unknown, and `lanes` for LANES floats.
     """
+    (indices, counts, starts, weights), (clusters, elements, rule) = transfers, cells
     row_starts, rows, firsts, charges, widths = moments
     for n in range(len(indices)):
         index, candidates = indices[n], (starts[n + 1] - starts[n]) // counts[n]
+        if not widths[index]:
+            continue
         cluster = clusters[index]
         for k in range(row_starts[index], row_starts[index + 1]):
             places[rows[k]] = k - row_starts[index]
-        for point in range(counts[n] if widths[index] else 0):
+        for point in range(counts[n]):
             line, at = firsts[index] + point * widths[index], starts[n] + point * candidates
-            for member in range(cluster.start, cluster.stop if cluster.tier == 0 else 0):
-                cell = elements[member]
-                for m in range(cell.size):
-                    charge = 0.0
-                    for i in range(rule.count):
-                        charge += weights[at + i] * rule.points[m, i] * rule.weights[i]
-                    if cell.rows[m] >= 0:
-                        charges[line + places[cell.rows[m]]] += cell.measure * charge
-                at += rule.count
-            for child in range(cluster.left, cluster.left + 2 * (cluster.tier > 0)):
+            if cluster.tier == 0:
+                for member in range(cluster.start, cluster.stop):
+                    cell = elements[member]
+                    for m in range(cell.size):
+                        charge = 0.0
+                        for i in range(rule.count):
+                            charge += weights[at + i] * rule.points[m, i] * rule.weights[i]
+                        if cell.rows[m] >= 0:
+                            charges[line + places[cell.rows[m]]] += cell.measure * charge
+                    at += rule.count
+                continue
+            for child in range(cluster.left, cluster.left + 2):
                 for k in range(row_starts[child], row_starts[child + 1], LANES):
                     first, width = firsts[child] + k - row_starts[child], widths[child]
-                    store(
-                        lanes, 0, _combination(sizes[child], weights, at, 1, charges, first, width)
-                    )
+                    combined = _combination(sizes[child], weights, at, 1, charges, first, width)
+                    store(lanes, 0, combined)
                     for lane in range(min(LANES, row_starts[child + 1] - k)):
                         charges[line + places[rows[k + lane]]] += lanes[lane]
                 at += sizes[child] + -sizes[child] % LANES
@@ -91,11 +98,12 @@ def build_moments(
 
 @routine
 def _add_columns(
-    a: int, b: int, first: int, sizes: np.ndarray, width: int, moments: Moments, low: int,
-    high: int, dense: DenseRows, work: Record,
+    a: int, b: int, first: int, skeletons: Skeletons, moments: Moments, band: tuple[int, int],
+    dense: DenseRows, work: Record,
 ) -> None:  # fmt: skip
-    """Up to _COLUMNS of b's from `first` on. The lines of `work.kernel` have this `width`."""
+    """Up to _COLUMNS of b's from `first` on."""
     row_starts, rows, starts, charges, widths = moments
+    sizes, width = skeletons.sizes, LANES * skeletons.blocks[a]
     count = min(_COLUMNS, row_starts[b + 1] - row_starts[b] - first)
     for k in range(count):
         column = rows[row_starts[b] + first + k]
@@ -106,33 +114,28 @@ def _add_columns(
             potential = _combination(sizes[b], work.kernel, i, width, charges, at, widths[b])
             store(work.potentials, i * _COLUMNS + k, -2.0 * potential)
     for n in range(row_starts[a], row_starts[a + 1]):
-        if low <= rows[n] < high:
+        if band[0] <= rows[n] < band[1]:
             at, row = starts[a] + n - row_starts[a], np.uint64(rows[n] - dense.first_row)
             for k in range(0, count, LANES):
-                entries = _combination(
-                    sizes[a], charges, at, widths[a], work.potentials, k, _COLUMNS
-                )
-                store(work.entries, k, entries)
+                sums = _combination(sizes[a], charges, at, widths[a], work.potentials, k, _COLUMNS)
+                store(work.entries, k, sums)
             for k in range(np.uint64(count)):
                 dense.entries[work.offsets[k] + row * work.strides[k]] += work.entries[k]
 
 
 @kernel
 def add_blocks(
-    pairs: np.ndarray, skeletons: Skeletons, sizes: np.ndarray, settings: Record,
-    secant_share: float, moments: Moments, low: int, high: int, dense: DenseRows, work: Record,
+    pairs: np.ndarray, skeletons: Skeletons, settings: Record, moments: Moments,
+    band: tuple[int, int], dense: DenseRows, work: Record,
 ) -> None:  # fmt: skip
-    """Add these pairs' terms of H, in their first clusters' rows from `low` up to `high`."""
+    """Add these pairs' terms of H, in those of their first clusters' rows that lie in the band."""
     for n in range(len(pairs)):
         a, b = pairs[n, 0], pairs[n, 1]
-        width = LANES * skeletons.blocks[a]
-        for start in range(0, sizes[b], BATCH_SIZE // width):
-            stop = min(start + BATCH_SIZE // width, sizes[b])
-            evaluate_between(
-                a, b, start, stop, skeletons, False, skeletons.points, settings, secant_share,
-                work.far,
-            )  # fmt: skip
+        width, size = LANES * skeletons.blocks[a], skeletons.sizes[b]
+        for start in range(0, size, BATCH_SIZE // width):
+            stop = min(start + BATCH_SIZE // width, size)
+            evaluate_between(a, b, start, stop, skeletons, False, settings, work.far)
             for i in range(0, (stop - start) * width, LANES):
                 store(work.kernel, start * width + i, load(work.far.batch.stiffness, i))
         for first in range(0, moments.row_starts[b + 1] - moments.row_starts[b], _COLUMNS):
-            _add_columns(a, b, first, sizes, width, moments, low, high, dense, work)
+            _add_columns(a, b, first, skeletons, moments, band, dense, work)

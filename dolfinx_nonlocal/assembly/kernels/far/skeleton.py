@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.records import U
-from dolfinx_nonlocal.assembly.kernels.tree import half_width, middle_of
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined, kernel, layout, routine
+from dolfinx_nonlocal.assembly.kernels.tree import lifted_radius2, middle_of
+from dolfinx_nonlocal.support.simd.compiler import Record, kernel, layout, routine
 from dolfinx_nonlocal.support.simd.elementary import exp2
 from dolfinx_nonlocal.support.simd.lanes import LANES, add_to, load, spread, store, total
 
@@ -21,6 +21,11 @@ LARGEST_SKELETON = 20 * LANES
 MOST_CANDIDATES = 4096
 
 FACTORS = layout(
+    # What the caller sets:
+    lifted=np.bool_,  # whether heights count
+    width=float,  # of the Gaussian, in radii of the cluster
+    threshold=float,  # for the error of interpolation
+    # What it gets, and scratch space:
     candidates=(float, (4, MOST_CANDIDATES)),  # x, y, z and u
     scaled=(float, (4, MOST_CANDIDATES)),  # the same, in widths of the Gaussian
     errors=(float, MOST_CANDIDATES),  # squared, of interpolation at each candidate
@@ -31,58 +36,64 @@ FACTORS = layout(
 
 
 class Skeletons(NamedTuple):
-    """Each cluster's points are `blocks[cluster]` blocks of `points`, from `first[cluster]` on."""
+    """Cluster k has `sizes[k]` points, in `blocks[k]` blocks of `points` from `first[k]` on."""
 
     points: np.ndarray  # shape (blocks, 4, LANES)
+    normals: np.ndarray  # shape (blocks, 3, LANES), for the exact clusters, which come first
     first: np.ndarray
     blocks: np.ndarray
+    sizes: np.ndarray
 
 
-@inlined
-def _candidate_count(cluster: Record, blocks: np.ndarray, rule: Record) -> int:
-    if cluster.tier > 0:
-        return LANES * (blocks[cluster.left] + blocks[cluster.left + 1])
-    count = (cluster.stop - cluster.start) * rule.count
-    return count + -count % LANES
+class Transfers(NamedTuple):
+    """The interpolation matrices of some clusters of one tier, each from its place in `starts`."""
+
+    indices: np.ndarray
+    sizes: np.ndarray
+    starts: np.ndarray
+    weights: np.ndarray
+
+
+class ClusteredCells(NamedTuple):
+    """CLUSTER and ELEMENT records, and the RULE whose points on each cell are the candidates."""
+
+    clusters: np.ndarray
+    elements: np.ndarray
+    rule: Record
 
 
 @routine
 def _list_candidates(
-    cluster: Record,
-    elements: np.ndarray,
-    states: np.ndarray,
-    rule: Record,
-    skeletons: Skeletons,
+    cluster: Record, cells: ClusteredCells, states: np.ndarray, skeletons: Skeletons,
     candidates: np.ndarray,
-) -> None:
-    count = 0
+) -> int:  # fmt: skip
+    """Returns their number, which fills whole lanes."""
+    count, rule = 0, cells.rule
     if cluster.tier > 0:
         for child in range(cluster.left, cluster.left + 2):
-            for block in range(
-                skeletons.first[child], skeletons.first[child] + skeletons.blocks[child]
-            ):
+            first = skeletons.first[child]
+            for block in range(first, first + skeletons.blocks[child]):
                 for column in range(4):
                     store(candidates, (column, count), load(skeletons.points, (block, column)))
                 count += LANES
-        return
+        return count
     for index in range(cluster.start, cluster.stop):
+        cell, u = cells.elements[index], states[index].u
         for i in range(rule.count):
             for column in range(4):
                 value = 0.0
-                for k in range(elements[index].size):
-                    corner = (
-                        elements[index].corners[k, column] if column < U else states[index].u[k]
-                    )
-                    value += rule.points[k, i] * corner
+                for k in range(cell.size):
+                    value += rule.points[k, i] * (cell.corners[k, column] if column < U else u[k])
                 candidates[column, count] = value
             count += 1
     for padding in range(count, count + -count % LANES):
         for column in range(4):
             candidates[column, padding] = candidates[column, 0]
+    return count + -count % LANES
 
 
 @routine
-def _factorise(factors: Record, count: int, threshold: float, rows: np.ndarray, start: int) -> int:
+def _factorise(factors: Record, count: int, rows: np.ndarray, start: int) -> int:
     """Write the rows of the pivoted Cholesky factor from rows[start] on, and return the size."""
     for i in range(0, count, LANES):
         store(factors.errors, i, spread(1.0))
@@ -92,7 +103,7 @@ def _factorise(factors: Record, count: int, threshold: float, rows: np.ndarray, 
             if factors.errors[i] > error:
                 pivot, error = i, factors.errors[i]
         # Points that fill a block cost nothing, until only rounding is left.
-        if error < 1e-14 or (error < threshold**2 and size % LANES == 0):
+        if error < 1e-14 or (error < factors.threshold**2 and size % LANES == 0):
             return size
         factors.pivots[size], scale = pivot, error**-0.5
         for i in range(0, count, LANES):
@@ -129,23 +140,22 @@ def _solve_for_weights(
 
 @kernel
 def build_skeletons(
-    indices: np.ndarray, clusters: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rule: Record, skeletons: Skeletons, lifted: bool, width: float, threshold: float,
-    factors: Record, sizes: np.ndarray, starts: np.ndarray, weights: np.ndarray, points: np.ndarray,
+    transfers: Transfers, points: np.ndarray, cells: ClusteredCells, states: np.ndarray,
+    skeletons: Skeletons, factors: Record,
 ) -> None:  # fmt: skip
-    """Write each cluster's size, points, and interpolation matrix at weights[starts[n]:]."""
-    block = 0
+    """For the clusters at `transfers.indices`, fill in the rest of that, and their `points`."""
+    indices, sizes, starts, weights = transfers
+    block, lifted, width = 0, factors.lifted, factors.width
     for n in range(len(indices)):
-        cluster = clusters[indices[n]]
-        count = _candidate_count(cluster, skeletons.blocks, rule)
-        _list_candidates(cluster, elements, states, rule, skeletons, factors.candidates)
-        lifted_radius = (cluster.radius**2 + half_width(cluster, U) ** 2) ** 0.5
+        cluster = cells.clusters[indices[n]]
+        count = _list_candidates(cluster, cells, states, skeletons, factors.candidates)
+        lifted_radius = lifted_radius2(cluster) ** 0.5
         for column in range(4):
             scale = 1 / (width * cluster.radius) if column < U else lifted / (width * lifted_radius)
             for i in range(0, count, LANES):
                 offset = load(factors.candidates, (column, i)) - middle_of(cluster, column)
                 store(factors.scaled, (column, i), scale * offset)
-        size = _factorise(factors, count, threshold, weights, starts[n])
+        size = _factorise(factors, count, weights, starts[n])
         _solve_for_weights(factors, size, count, weights, starts[n])
         sizes[n], starts[n + 1] = size, starts[n] + size * count
         for r in range(size + -size % LANES):
@@ -157,14 +167,14 @@ def build_skeletons(
 
 @kernel
 def transfer(
-    indices: np.ndarray, sizes: np.ndarray, starts: np.ndarray, weights: np.ndarray,
-    clusters: np.ndarray, skeletons: Skeletons, at_skeletons: np.ndarray,
+    transfers: Transfers, clusters: np.ndarray, skeletons: Skeletons, at_skeletons: np.ndarray,
     cell_offsets: np.ndarray, at_cells: np.ndarray, upward: bool, buffer: np.ndarray,
 ) -> None:  # fmt: skip
     """Carry charges from these clusters' candidates to their skeletons, or potentials back.
 
     Values at the quadrature points of a cluster of tier 0 start at its `cell_offsets`.
     """
+    indices, sizes, starts, weights = transfers
     for n in range(len(indices)):
         cluster, own = clusters[indices[n]], LANES * skeletons.first[indices[n]]
         count = (starts[n + 1] - starts[n]) // sizes[n]
@@ -181,12 +191,12 @@ def transfer(
                 else:
                     potential = spread(0.0)
                     for r in range(sizes[n]):
-                        potential += at_skeletons[channel, own + r] * load(
-                            weights, starts[n] + r * count + i
-                        )
+                        shares = load(weights, starts[n] + r * count + i)
+                        potential += at_skeletons[channel, own + r] * shares
                     add_to(values, place, potential)
-            for r in range(sizes[n] if upward else 0):
-                charge = spread(0.0)
-                for i in range(0, count, LANES):
-                    charge += load(buffer, i) * load(weights, starts[n] + r * count + i)
-                at_skeletons[channel, own + r] = total(charge)
+            if upward:
+                for r in range(sizes[n]):
+                    charge = spread(0.0)
+                    for i in range(0, count, LANES):
+                        charge += load(buffer, i) * load(weights, starts[n] + r * count + i)
+                    at_skeletons[channel, own + r] = total(charge)

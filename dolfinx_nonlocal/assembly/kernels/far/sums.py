@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.far.between import evaluate_between
 from dolfinx_nonlocal.assembly.kernels.far.skeleton import Skeletons
-from dolfinx_nonlocal.assembly.kernels.records import FACET, FLUX, STIFFNESS
+from dolfinx_nonlocal.assembly.kernels.records import FACET, FLUX, STIFFNESS, U, evaluate_batch
 from dolfinx_nonlocal.operators.integrand import BATCH, BATCH_SIZE
-from dolfinx_nonlocal.support.simd.compiler import Record, kernel, layout
-from dolfinx_nonlocal.support.simd.lanes import LANES, add_to, load, spread, total
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined, kernel, layout
+from dolfinx_nonlocal.support.simd.lanes import LANES, add_to, load, spread, store, total
 
 FAR_WORK = layout(
     batch=BATCH,
@@ -15,11 +14,38 @@ FAR_WORK = layout(
 )
 
 
+@inlined
+def evaluate_between(
+    a: int, b: int, start: int, stop: int, skeletons: Skeletons, is_facet: bool, settings: Record,
+    work: Record,
+) -> None:  # fmt: skip
+    """Fill a batch with one line for each of b's points from `start` to `stop`, against all a's."""
+    points, normals, batch = skeletons.points, skeletons.normals, work.batch
+    first_a, at = skeletons.first[a], 0
+    for j in range(start, stop):
+        block, lane = skeletons.first[b] + j // LANES, j % LANES
+        for i in range(first_a, first_a + skeletons.blocks[a]):
+            dx = points[block, 0, lane] - load(points, (i, 0))
+            dy = points[block, 1, lane] - load(points, (i, 1))
+            dz = points[block, 2, lane] - load(points, (i, 2))
+            store(batch.r2, at, dx * dx + dy * dy + dz * dz)
+            store(batch.rise, at, points[block, U, lane] - load(points, (i, U)))
+            if is_facet:
+                depth = dx * normals[block, 0, lane] + dy * normals[block, 1, lane]
+                store(work.depth, at, depth + dz * normals[block, 2, lane])
+            if settings.needs_points:
+                for axis in range(3):
+                    store(batch.x, (axis, at), load(points, (i, axis)))
+                    store(batch.y, (axis, at), spread(points[block, axis, lane]))
+            at += LANES
+    evaluate_batch(settings, batch, at, is_facet, 0, settings.far_secant_share)
+
+
 @kernel
 def far_sums(
-    pairs: np.ndarray, clusters: np.ndarray, skeletons: Skeletons, sizes: np.ndarray,
-    normals: np.ndarray, settings: Record, secant_share: float, channels: np.ndarray,
-    charges: np.ndarray, potentials: np.ndarray, strengths: np.ndarray, work: Record,
+    pairs: np.ndarray, clusters: np.ndarray, skeletons: Skeletons, settings: Record,
+    channels: np.ndarray, charges: np.ndarray, potentials: np.ndarray, strengths: np.ndarray,
+    work: Record,
 ) -> None:  # fmt: skip
     """Add to the potentials on both sides of each pair of clusters.
 
@@ -27,7 +53,7 @@ def far_sums(
     `potentials`. The kernel is the STIFFNESS, the FLUX over the rise, or the ENERGY over rise².
     `strengths` receives each pair's charge × kernel × charge, for the last channel.
     """
-    batch = work.batch
+    batch, sizes = work.batch, skeletons.sizes
     for n in range(len(pairs)):
         a, b = pairs[n, 0], pairs[n, 1]
         first_a, blocks_a, first_b = skeletons.first[a], skeletons.blocks[a], skeletons.first[b]
@@ -35,9 +61,7 @@ def far_sums(
         strengths[n] = 0.0
         for start in range(0, sizes[b], group):
             stop = min(start + group, sizes[b])
-            evaluate_between(
-                a, b, start, stop, skeletons, is_facet, normals, settings, secant_share, work
-            )
+            evaluate_between(a, b, start, stop, skeletons, is_facet, settings, work)
             for channel in range(len(channels)):
                 which, row, at, strength = channels[channel, 0], channels[channel, 1], 0, 0.0
                 values = batch.stiffness

@@ -68,13 +68,15 @@ def _fill_batch(
             point = np.uint64(first + j)  # unsigned, which spares the test for a negative index
             dx, dy, dz = x - others[0, point], y - others[1, point], z - others[2, point]
             store(batch.r2, (row + j) * LANES, padding + dx * dx + dy * dy + dz * dz)
-        for j in range(count if settings.wants_residual else 0):
-            store(batch.rise, (row + j) * LANES, u - others[U, np.uint64(first + j)])
-        for j in range(count if settings.needs_points else 0):
-            for axis in range(3):
-                place, origin = (axis, (row + j) * LANES), leaf.origin[axis]
-                store(batch.x, place, load(own, (rule.degree, i, axis)) + origin)
-                store(batch.y, place, spread(others[axis, first + j] + origin))
+        if settings.wants_residual:
+            for j in range(count):
+                store(batch.rise, (row + j) * LANES, u - others[U, np.uint64(first + j)])
+        if settings.needs_points:
+            for j in range(count):
+                for axis in range(3):
+                    place, origin = (axis, (row + j) * LANES), leaf.origin[axis]
+                    store(batch.x, place, load(own, (rule.degree, i, axis)) + origin)
+                    store(batch.y, place, spread(others[axis, first + j] + origin))
 
 
 @inlined
@@ -93,7 +95,9 @@ def _add_flux(
         add_to(leaf.at_points, (rule.degree, i, FLUX), row_flux * load(leaf.weights, i))
         energies += row_energy * load(leaf.weights, i)
     add_to(leaf.energy, 0, energies)
-    for j in range(count if other.tested else 0):
+    if not other.tested:
+        return
+    for j in range(count):
         fluxes = spread(0.0)
         for i in range(rule.count):
             flux = flux_and_energy(settings, batch, (i * count + j) * LANES)[0]
@@ -125,7 +129,9 @@ def _add_stiffness(
         for m in range(4):
             before = load(leaf.moments, (m, i)) if first else spread(0.0)
             store(leaf.moments, (m, i), before + weight * moments[m])
-    for j in range(count if other.tested else 0):
+    if not other.tested:
+        return
+    for j in range(count):
         stiffnesses = spread(0.0)
         for i in range(rule.count):
             stiffnesses += load(batch.stiffness, (i * count + j) * LANES) * load(leaf.weights, i)
@@ -139,17 +145,18 @@ def _test_stiffness(
     """The element's terms within itself, and its couplings to the leaf."""
     for m in range(other.tested):
         slot = slot_for(other.rows[m], leaf, output)
-        for k in range(leaf.size if slot >= 0 else 0):
+        if slot < 0:
+            continue
+        for k in range(leaf.size):
             coupling = spread(0.0)
             for i in range(np.uint64(rule.count)):
                 coupling -= rule.points[k, i] * load(leaf.moments, (m, i))
             add_to(output.couplings, (slot, k), coupling)
-        for k in range(m + 1 if slot >= 0 else 0):
+        for k in range(m + 1):
             within = 0.0
             for j in range(np.uint64(other_rule.count)):
-                within += (
-                    other_rule.points[m, j] * other_rule.points[k, j] * leaf.other_stiffness[j]
-                )
+                shapes = other_rule.points[m, j] * other_rule.points[k, j]
+                within += shapes * leaf.other_stiffness[j]
             output.within_cells[index, m, k] += within
 
 

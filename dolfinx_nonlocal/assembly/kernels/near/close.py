@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
+from dolfinx_nonlocal.assembly.kernels.pairs.work import apply_matrix
 from dolfinx_nonlocal.assembly.kernels.records import FACET, OMEGA, U
 from dolfinx_nonlocal.support.simd.calls import call
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, routine
@@ -33,17 +34,11 @@ def _load_pair(
 ) -> None:
     pair = work.pair
     pair.first_size, pair.size = first.size, first.size + second.size
-    pair.weight, pair.is_facet, pair.shared = (
-        2 * first.measure * second.measure,
-        second.role == FACET,
-        0,
-    )
+    pair.weight = 2 * first.measure * second.measure
+    pair.is_facet, pair.shared = second.role == FACET, 0
     for axis in range(3):  # differences from a nearby corner keep their digits
         pair.origin[axis], pair.normal[axis] = first.corners[0, axis], second.normal[axis]
-    for element, state, offset in (
-        (first, first_state, 0),
-        (second, second_state, pair.first_size),
-    ):
+    for element, state, offset in (first, first_state, 0), (second, second_state, pair.first_size):
         for k in range(element.size):
             for axis in range(3):
                 pair.corners[offset + k, axis] = element.corners[k, axis] - pair.origin[axis]
@@ -96,34 +91,28 @@ def _integrate_linear(
     place = home = np.int64(key >> np.uint64(32)) % (KNOWN_PAIRS - _PROBES)
     while place < home + _PROBES - 1 and known.keys[place] != key and known.keys[place]:
         place += 1
-    is_known = known.keys[place] == key
-    if not is_known:
+    if known.keys[place] == key:
+        for k in range(size):
+            for m in range(size):
+                terms.matrix[k, m] = known.matrices[np.uint64(place), k, m]
+    else:
         work.tested, work.wants_matrix, work.wants_residual = pair.size, True, False
         call(settings.deals_rule, (work, stack, rules, settings))
         known.keys[place] = key
         for k in range(size):
             for m in range(size):
                 known.matrices[np.uint64(place), k, m] = terms.matrix[k, m]
-    for k in range(size if is_known else np.uint64(0)):
-        for m in range(size):
-            terms.matrix[k, m] = known.matrices[np.uint64(place), k, m]
     # Only for cells that are apart: a shared vertex has its terms at one of its two corners.
     if not pair.shared and not terms.matrix[0, 0]:  # beyond the horizon
         return False
-    terms.energy = 0.0
-    for k in range(size):
-        terms.residual[k] = 0.0
-    for k in range(size if settings.wants_residual else np.uint64(0)):
-        for m in range(size):
-            terms.residual[k] += terms.matrix[k, m] * pair.corners[m, U]
-        terms.energy += terms.residual[k] * pair.corners[k, U] / 2
+    apply_matrix(terms, pair, settings.wants_residual)
     return True
 
 
 @inlined
 def _add_terms(
     terms: Record, leaf: Record, lane: int, own_at: int, index: int, other_at: int,
-    elements: np.ndarray, output: Output, wants_matrix: bool,
+    elements: np.ndarray, output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """The lane's cell has the pair's corners from `own_at` on, and the element from `other_at`."""
     leaf.energy[lane] += terms.energy
@@ -132,9 +121,12 @@ def _add_terms(
             row = elements[cell].rows[k]
             if row >= 0:
                 output.residual[row] += terms.residual[at + k]
-                for m in range(k + 1 if wants_matrix else 0):
-                    output.within_cells[cell, k, m] += terms.matrix[at + k, at + m]
-    for k in range(elements[index].tested if wants_matrix else 0):
+                if settings.wants_matrix:
+                    for m in range(k + 1):
+                        output.within_cells[cell, k, m] += terms.matrix[at + k, at + m]
+    if not settings.wants_matrix:
+        return
+    for k in range(elements[index].tested):
         slot = slot_for(elements[index].rows[k], leaf, output)
         if slot >= 0:
             for m in range(leaf.size):
@@ -150,7 +142,9 @@ def integrate_close(
     """Integrate the `close_lanes` of these meetings."""
     pair, work.rounding2 = work.pair, leaf.rounding2
     for meeting in meetings:
-        for lane in range(leaf.count if meeting.close_lanes else 0):
+        if not meeting.close_lanes:
+            continue
+        for lane in range(leaf.count):
             if not meeting.close_lanes >> lane & 1:
                 continue
             own, index = leaf.start + lane, int(np.int64(meeting.element))
@@ -178,7 +172,4 @@ def integrate_close(
                 call(settings.deals_rule, (work, stack, rules, settings))
 
             own_at, other_at = (leaf.size, 0) if is_swapped else (0, leaf.size)
-            _add_terms(
-                work.terms, leaf, lane, own_at, index, other_at, elements, output,
-                settings.wants_matrix,
-            )  # fmt: skip
+            _add_terms(work.terms, leaf, lane, own_at, index, other_at, elements, output, settings)

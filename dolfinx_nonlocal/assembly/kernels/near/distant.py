@@ -56,13 +56,15 @@ def _fill_batch(
                 r2 += dz * dz
             store(batch.r2, (j * size + i) * LANES, r2)
         height = load(leaf.points, (rule.degree, i, U))
-        for j in range(count if settings.wants_residual else 0):
-            store(batch.rise, (j * size + i) * LANES, height - queue.points[U, j])
-        for j in range(count if settings.needs_points else 0):
-            for axis in range(3):
-                place, origin = (axis, (j * size + i) * LANES), leaf.origin[axis]
-                store(batch.x, place, load(leaf.points, (rule.degree, i, axis)) + origin)
-                store(batch.y, place, spread(queue.points[axis, j] + origin))
+        if settings.wants_residual:
+            for j in range(count):
+                store(batch.rise, (j * size + i) * LANES, height - queue.points[U, j])
+        if settings.needs_points:
+            for j in range(count):
+                for axis in range(3):
+                    place, origin = (axis, (j * size + i) * LANES), leaf.origin[axis]
+                    store(batch.x, place, load(leaf.points, (rule.degree, i, axis)) + origin)
+                    store(batch.y, place, spread(queue.points[axis, j] + origin))
 
 
 @inlined
@@ -85,22 +87,24 @@ def _contract(
         cell, first = elements[queue.cells[n]], n * size * size * LANES
         weight = load(leaf.measure, 0) * (2 * cell.measure / size**2)
         couples, whole = which == STIFFNESS and cell.tested > 0, spread(0.0)
-        for j in range(size if cell.tested else 0):
-            column = weight * _sum_of(values, first + j * size * LANES, LANES, size)
-            output.at_points[queue.cells[n], which, j] += total(column)
-            if couples:
-                queue.slots[j] = slot_for(cell.rows[j], leaf, output)
-                store(queue.columns, j, column)
-                whole += column
+        if cell.tested:
+            for j in range(size):
+                column = weight * _sum_of(values, first + j * size * LANES, LANES, size)
+                output.at_points[queue.cells[n], which, j] += total(column)
+                if couples:
+                    queue.slots[j] = slot_for(cell.rows[j], leaf, output)
+                    store(queue.columns, j, column)
+                    whole += column
         for i in range(size):
             row = weight * _sum_of(values, first + i * LANES, size * LANES, size)
             add_to(leaf.at_points, (rule.degree, i, which), row)
-            common = -low * low * whole - low * extra * row
-            for j in range(size if couples else 0):
-                if queue.slots[j] >= 0:
-                    own = extra * weight * load(values, first + (j * size + i) * LANES)
-                    entry = common - extra * (own + low * load(queue.columns, j))
-                    add_to(output.couplings, (queue.slots[j], i), entry)
+            if couples:
+                common = -low * low * whole - low * extra * row
+                for j in range(size):
+                    if queue.slots[j] >= 0:
+                        own = extra * weight * load(values, first + (j * size + i) * LANES)
+                        entry = common - extra * (own + low * load(queue.columns, j))
+                        add_to(output.couplings, (queue.slots[j], i), entry)
 
 
 @inlined

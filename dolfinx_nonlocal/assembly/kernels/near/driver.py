@@ -16,7 +16,7 @@ from dolfinx_nonlocal.support.simd.compiler import Record, kernel, layout
 LEAF_WORK = layout(batch=BATCH, leaf=LEAF, queue=QUEUE)
 
 
-class NearField(NamedTuple):
+class NearPairs(NamedTuple):
     """What all threads read.
 
     Attributes:
@@ -32,6 +32,9 @@ class NearField(NamedTuple):
     partner_starts: np.ndarray
     partners: np.ndarray
     rules: np.ndarray
+
+
+NearField = NearPairs  # until `compiled/near_field.py` imports the new name
 
 
 class Scratch(NamedTuple):
@@ -52,7 +55,7 @@ class Scratch(NamedTuple):
 
 @kernel
 def integrate_leaves(
-    leaves: np.ndarray, near: NearField, settings: Record, scratch: Scratch, output: Output,
+    leaves: np.ndarray, near: NearPairs, settings: Record, scratch: Scratch, output: Output,
     rows: SparseRows,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Work until `rows` is full. Returns the numbers of leaves and of rows done, and the energy."""

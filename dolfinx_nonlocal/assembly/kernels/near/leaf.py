@@ -93,8 +93,10 @@ def end_leaf(
 ) -> float:
     """Test the sums at the leaf's points with its basis functions, and return its energy."""
     for degree in range(_DEGREES):
+        if not leaf.in_use[degree]:
+            continue
         rule = rules[leaf.size, degree]
-        for m in range(leaf.size if leaf.in_use[degree] else 0):
+        for m in range(leaf.size):
             flux = spread(0.0)
             for i in range(rule.count):
                 flux += rule.points[m, i] * load(leaf.at_points, (degree, i, FLUX))
@@ -103,7 +105,9 @@ def end_leaf(
                 row = elements[leaf.start + lane].rows[m]
                 if row >= 0:
                     output.residual[row] += leaf.weights[0, lane]
-            for k in range(m + 1 if wants_matrix else 0):
+            if not wants_matrix:
+                continue
+            for k in range(m + 1):
                 stiffness = spread(0.0)
                 for i in range(rule.count):
                     shapes = rule.points[m, i] * rule.points[k, i]

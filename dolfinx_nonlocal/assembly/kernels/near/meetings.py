@@ -12,6 +12,7 @@ from dolfinx_nonlocal.support.simd.lanes import (
     Lanes,
     Mask,
     bits,
+    count_lanes,
     lane_numbers,
     load,
     spread,
@@ -29,15 +30,6 @@ MEETING = layout(
     degree=np.int8,  # on the leaf's cells
     other_degree=np.int8,  # on the element
 )
-
-
-@inlined
-def count_lanes(mask: Mask) -> int:
-    """How many are set."""
-    remaining, count = bits(mask), 0
-    while remaining:
-        remaining, count = remaining & (remaining - 1), count + 1
-    return count
 
 
 @inlined
@@ -84,26 +76,36 @@ def _rule_for(
 
 
 @inlined
-def _sort_lanes(
-    meeting: Record, leaf: Record, other: Record, wanted: Mask, rules: np.ndarray, settings: Record
-) -> None:
+def centre_distances(leaf: Record, other: Record) -> Lanes:
+    """From each of the leaf's cells to an element."""
     distance2 = spread(0.0)
     for axis in range(3):
         difference = load(leaf.centre, axis) - other.centre[axis]
         distance2 += difference * difference
+    return sqrt(distance2)
+
+
+@inlined
+def wanted_lanes(meeting: Record, leaf: Record) -> Mask:
+    """All of the leaf's cells, except that within it each meets only itself and those before it."""
+    place = meeting.element - leaf.start
+    return lane_numbers() < (place + 1 if 0 <= place < leaf.count else leaf.count)
+
+
+@inlined
+def _sort_lanes(
+    meeting: Record, leaf: Record, other: Record, rules: np.ndarray, settings: Record
+) -> None:
     radius, low, high = load(leaf.radius, 0), load(leaf.low, 0), load(leaf.high, 0)
-    gap = sqrt(distance2) - radius - other.radius
-    other_radius, other_low, other_high = (
-        spread(other.radius),
-        spread(other.low),
-        spread(other.high),
-    )
+    gap = centre_distances(leaf, other) - radius - other.radius
+    other_low, other_high = spread(other.low), spread(other.high)
     own = _squared_clearance(radius, low, high, other_low, other_high, gap, settings)
     others = spread(math.inf)
     if other.size > 1:
+        other_radius = spread(other.radius)
         others = _squared_clearance(other_radius, other_low, other_high, low, high, gap, settings)
 
-    wanted &= gap < settings.horizon
+    wanted = wanted_lanes(meeting, leaf) & (gap < settings.horizon)
     active = wanted & (gap + 2.0 * (radius + other.radius) <= settings.horizon)
     active &= own >= settings.clearances[LEAF_DEGREE[leaf.size]] ** 2
     active &= others >= settings.clearances[LEAF_DEGREE[other.size]] ** 2
@@ -145,8 +147,5 @@ def list_meetings(
             meeting.element, meeting.is_distant = index, not settings.power_leaf_rule
             meeting.apart_lanes = meeting.close_lanes = 0
             if not (all_distant or settings.power_leaf_rule):  # which sorts the lanes itself
-                # Within one leaf, each cell meets itself and those before it.
-                stop = index + 1 if own.start <= index < own.stop else own.stop
-                wanted = lane_numbers() < stop - own.start
-                _sort_lanes(meeting, leaf, elements[index], wanted, rules, settings)
+                _sort_lanes(meeting, leaf, elements[index], rules, settings)
     return count

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.near.close import KnownPairs
-from dolfinx_nonlocal.assembly.kernels.near.driver import LEAF_WORK, NearField, Scratch
+from dolfinx_nonlocal.assembly.kernels.near.driver import LEAF_WORK, NearPairs, Scratch
 from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, SparseRows
 from dolfinx_nonlocal.assembly.kernels.pairs.work import PAIR_WORK
@@ -30,7 +30,7 @@ def _named(kind: Any, **fields: Any) -> Any:
 SIGNATURE = (
     _array(np.int64),
     _named(
-        NearField, elements=_array(ELEMENT), states=_array(STATE), clusters=_array(CLUSTER),
+        NearPairs, elements=_array(ELEMENT), states=_array(STATE), clusters=_array(CLUSTER),
         partner_starts=_array(np.int64), partners=_array(np.int32), rules=_array(RULE, 2),
     ),
     numba.from_dtype(SETTINGS),

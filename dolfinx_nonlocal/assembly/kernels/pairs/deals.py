@@ -54,7 +54,9 @@ def _split_for_ridge(stack: np.ndarray, top: int, gap: float, kinked: bool) -> b
         if is_low and face.lifted_degree <= RIDGE_DEGREE[face.size]:
             flatten(face)
             face.degree = max(face.degree, face.lifted_degree)
-    for side in range(2 if top + 2 < len(stack) else 0):
+    if top + 2 >= len(stack):
+        return False
+    for side in range(2):
         face = stack[top, side]
         if face.high > face.low and split_at_middle_height(face, stack[top + 1, side]):
             copy_face(stack[top, 1 - side], stack[top + 1, 1 - side])
@@ -83,8 +85,7 @@ def _integrate_faces(work: Record, stack: np.ndarray, rules: np.ndarray, setting
         side = _face_to_bisect(a, b, gap, is_cut, settings)
         if side != _NEITHER:
             if top + 2 < len(stack) and bisections < settings.most_bisections:
-                bisect(stack[top, side], stack[top + 1, side], is_gentle)
-                copy_face(stack[top, 1 - side], stack[top + 1, 1 - side])
+                bisect(stack, top, side, is_gentle)
                 top, bisections = top + 1, bisections + 1
                 continue
             work.unresolved += 1
@@ -127,5 +128,6 @@ def integrate_deals(work: Record, stack: np.ndarray, rules: np.ndarray, settings
     terms.energy = total(load(sums.energy, 0))
     for k in range(work.tested):
         terms.residual[k] = total(load(sums.residual, k))
-        for m in range(k + 1 if work.wants_matrix else 0):
-            terms.matrix[k, m] = terms.matrix[m, k] = total(load(sums.matrix, (k, m)))
+        if work.wants_matrix:
+            for m in range(k + 1):
+                terms.matrix[k, m] = terms.matrix[m, k] = total(load(sums.matrix, (k, m)))

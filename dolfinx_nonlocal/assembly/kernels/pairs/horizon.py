@@ -17,15 +17,14 @@ def _cut_degree(face: Record, settings: Record) -> int:
 def integrate_horizon(work: Record, stack: np.ndarray, rules: np.ndarray, settings: Record) -> None:
     """Add the faces at the top of the stack to `work.sums`."""
     a, b = stack[work.top, 0], stack[work.top, 1]
-    a_is_outer = is_outer(a, b)
+    cones, a_is_outer = work.cones, is_outer(a, b)
     outer, inner = (a, b) if a_is_outer else (b, a)
-    rule, degree = rules[outer.size, _cut_degree(outer, settings)], _cut_degree(inner, settings)
+    cones.radius, cones.degree = settings.horizon, _cut_degree(inner, settings)
+    cones.inside_only, cones.outer_is_first = work.integrated_shared == 0, a_is_outer
+    rule = rules[outer.size, _cut_degree(outer, settings)]
     begin_samples(work)
     for i in range(rule.count):
-        add_cut(
-            work.samples, work.cones, outer, rule, i, inner, rules, degree, settings.horizon,
-            work.integrated_shared == 0, a_is_outer,
-        )  # fmt: skip
+        add_cut(work.samples, cones, outer, rule, i, inner, rules)
         if work.samples.count >= FLUSH_AT:
             flush(work, settings)
     flush(work, settings)

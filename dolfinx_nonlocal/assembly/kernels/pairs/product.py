@@ -58,17 +58,19 @@ def _fill_batch(
             dx, dy = outer.points[0, point] - x, outer.points[1, point] - y
             dz = outer.points[2, point] - z
             store(batch.r2, (i - start) * width + j, dx * dx + dy * dy + dz * dz)
-        u = load(inner.points, (U, j))
-        for i in range(start, stop if work.wants_residual else start):
-            store(batch.rise, (i - start) * width + j, outer.points[U, np.uint64(i)] - u)
-        for i in range(start, stop if settings.needs_points else start):
-            for axis in range(3):
-                first, second = spread(outer.points[axis, i]), load(inner.points, (axis, j))
-                if outer.first:
-                    first, second = second, first
-                place, origin = (axis, (i - start) * width + j), work.pair.origin[axis]
-                store(batch.x, place, first + origin)
-                store(batch.y, place, second + origin)
+        if work.wants_residual:
+            u = load(inner.points, (U, j))
+            for i in range(start, stop):
+                store(batch.rise, (i - start) * width + j, outer.points[U, np.uint64(i)] - u)
+        if settings.needs_points:
+            for i in range(start, stop):
+                for axis in range(3):
+                    first, second = spread(outer.points[axis, i]), load(inner.points, (axis, j))
+                    if outer.first:
+                        first, second = second, first
+                    place, origin = (axis, (i - start) * width + j), work.pair.origin[axis]
+                    store(batch.x, place, first + origin)
+                    store(batch.y, place, second + origin)
 
 
 @inlined
@@ -101,14 +103,10 @@ def _add_stiffness(outer: Record, start: int, stop: int, inner: Record, batch: R
         first = second = third = fourth = spread(0.0)  # in registers, unlike an array
         for i in range(start, stop):
             stiffness, point = load(batch.stiffness, (i - start) * width + j), np.uint64(i)
-            first, second = (
-                first + tested[0, point] * stiffness,
-                second + tested[1, point] * stiffness,
-            )
-            third, fourth = (
-                third + tested[2, point] * stiffness,
-                fourth + tested[3, point] * stiffness,
-            )
+            first += tested[0, point] * stiffness
+            second += tested[1, point] * stiffness
+            third += tested[2, point] * stiffness
+            fourth += tested[3, point] * stiffness
         weight = load(inner.weights, j)
         add_to(inner.stiffness, (0, j), weight * first)
         add_to(inner.stiffness, (1, j), weight * second)
@@ -124,17 +122,20 @@ def _add_stiffness(outer: Record, start: int, stop: int, inner: Record, batch: R
 @routine
 def _test_side(side: Record, sign: float, parts: int, work: Record) -> None:
     """The terms within one element. Its sums of stiffness stand in `parts` rows."""
+    if side.first >= work.tested:
+        return
     sums = work.sums
-    for i in range(0, side.count if side.first < work.tested else 0, LANES):
+    for i in range(0, side.count, LANES):
         stiffness = load(side.stiffness, (0, i))
         for part in range(1, parts):
             stiffness += load(side.stiffness, (part, i))
         for k in range(side.size):
             shape = load(side.shapes, (k, i))
             add_to(sums.residual, side.first + k, sign * shape * load(side.flux, i))
-            for m in range(k + 1 if work.wants_matrix else 0):
-                product = shape * load(side.shapes, (m, i))
-                add_to(sums.matrix, (side.first + k, side.first + m), product * stiffness)
+            if work.wants_matrix:
+                for m in range(k + 1):
+                    product = shape * load(side.shapes, (m, i))
+                    add_to(sums.matrix, (side.first + k, side.first + m), product * stiffness)
 
 
 @routine

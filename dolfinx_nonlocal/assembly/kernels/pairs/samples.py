@@ -31,12 +31,13 @@ def _fill_batch(work: Record, sample: int, at: int, settings: Record) -> None:
     if pair.is_facet:
         depth = 0.0 - (dx * pair.normal[0] + dy * pair.normal[1] + dz * pair.normal[2])
         store(samples.weights, sample, depth * load(samples.weights, sample))
-    for axis in range(3 if settings.needs_points else 0):
-        x = spread(pair.origin[axis])
-        for k in range(pair.first_size):
-            x += load(samples.coefficients, (k, sample)) * pair.corners[k, axis]
-        store(batch.x, (axis, at), x)
-        store(batch.y, (axis, at), x - (dx, dy, dz)[axis])
+    if settings.needs_points:
+        for axis in range(3):
+            x = spread(pair.origin[axis])
+            for k in range(pair.first_size):
+                x += load(samples.coefficients, (k, sample)) * pair.corners[k, axis]
+            store(batch.x, (axis, at), x)
+            store(batch.y, (axis, at), x - (dx, dy, dz)[axis])
 
 
 @routine
@@ -56,16 +57,22 @@ def flush(work: Record, settings: Record) -> None:
         evaluate_batch(
             settings, batch, count, pair.is_facet, work.integrated_shared, work.secant_share
         )
-        for i in range(0, count if work.wants_residual else 0, LANES):
-            weight = load(samples.weights, start + i)
-            flux, energy = flux_and_energy(settings, batch, i)
-            add_to(sums.energy, 0, weight * energy)
-            for k in range(work.tested):
-                add_to(sums.residual, k, weight * flux * load(samples.coefficients, (k, start + i)))
-        for i in range(0, count if work.wants_matrix else 0, LANES):
-            weight = load(samples.weights, start + i) * load(batch.stiffness, i)
-            for k in range(work.tested):
-                tested = weight * load(samples.coefficients, (k, start + i))
-                for m in range(k + 1):
-                    add_to(sums.matrix, (k, m), tested * load(samples.coefficients, (m, start + i)))
+        if work.wants_residual:
+            for i in range(0, count, LANES):
+                weight = load(samples.weights, start + i)
+                flux, energy = flux_and_energy(settings, batch, i)
+                add_to(sums.energy, 0, weight * energy)
+                for k in range(work.tested):
+                    add_to(
+                        sums.residual, k, weight * flux * load(samples.coefficients, (k, start + i))
+                    )
+        if work.wants_matrix:
+            for i in range(0, count, LANES):
+                weight = load(samples.weights, start + i) * load(batch.stiffness, i)
+                for k in range(work.tested):
+                    tested = weight * load(samples.coefficients, (k, start + i))
+                    for m in range(k + 1):
+                        add_to(
+                            sums.matrix, (k, m), tested * load(samples.coefficients, (m, start + i))
+                        )
     samples.count = 0

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.records import SETTINGS
+from dolfinx_nonlocal.assembly.kernels.records import SETTINGS, U
 from dolfinx_nonlocal.assembly.rules.faces import FACE
 from dolfinx_nonlocal.assembly.rules.horizon import CONES
 from dolfinx_nonlocal.assembly.rules.jump import JUMP_RULE
@@ -13,7 +13,7 @@ from dolfinx_nonlocal.assembly.rules.sections import SECTION
 from dolfinx_nonlocal.assembly.rules.table import MOST_POINTS, RULE
 from dolfinx_nonlocal.assembly.rules.touching import PAIR
 from dolfinx_nonlocal.operators.integrand import BATCH
-from dolfinx_nonlocal.support.simd.compiler import layout
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
 from dolfinx_nonlocal.support.simd.lanes import LANES
 
 STACK_SHAPE = (96, 2)  # pairs of faces that wait
@@ -76,3 +76,15 @@ SIGNATURE = numba.void(
     numba.from_dtype(RULE)[:, ::1],
     numba.from_dtype(SETTINGS),
 )
+
+
+@inlined
+def apply_matrix(terms: Record, pair: Record, wants_residual: bool) -> None:
+    """Set a linear operator's residual and energy from its matrix, or to 0 if they are unwanted."""
+    terms.energy, size = 0.0, np.uint64(pair.size)
+    for k in range(size):
+        terms.residual[k] = 0.0
+        if wants_residual:
+            for m in range(size):
+                terms.residual[k] += terms.matrix[k, m] * pair.corners[m, U]
+            terms.energy += terms.residual[k] * pair.corners[k, U] / 2

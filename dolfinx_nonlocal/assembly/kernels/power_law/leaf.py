@@ -4,7 +4,7 @@ import numba
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.near.leaf import LEAF
-from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING
+from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING, centre_distances
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
     BETWEEN,
@@ -21,7 +21,6 @@ from dolfinx_nonlocal.assembly.kernels.power_law.sorting import sort_lanes
 from dolfinx_nonlocal.assembly.kernels.records import ELEMENT, FACET, SETTINGS, STATE, U
 from dolfinx_nonlocal.assembly.rules.table import MOST_POINTS, RULE
 from dolfinx_nonlocal.operators.integrand import BATCH
-from dolfinx_nonlocal.support.simd import singles
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
 from dolfinx_nonlocal.support.simd.lanes import (
     LANES,
@@ -30,7 +29,6 @@ from dolfinx_nonlocal.support.simd.lanes import (
     from_bits,
     load,
     spread,
-    sqrt,
     store,
     total,
     where,
@@ -49,15 +47,6 @@ _OWN_TERMS = layout(residual=(float, (4, LANES)), matrix=(float, (4, 4, LANES)))
 
 
 @inlined
-def _centre_distance(leaf: Record, other: Record) -> Lanes:
-    distance2 = spread(0.0)
-    for axis in range(3):
-        difference = load(leaf.centre, axis) - other.centre[axis]
-        distance2 += difference * difference
-    return sqrt(distance2)
-
-
-@inlined
 def _place_corners(places: Record, leaf: Record, other: Record, scale: Lanes) -> None:
     for k in range(4):
         depth = spread(0.0)  # (y − x)·n, which is the same for every y on a facet
@@ -65,11 +54,11 @@ def _place_corners(places: Record, leaf: Record, other: Record, scale: Lanes) ->
             centre = load(leaf.centre, axis) - leaf.origin[axis]
             own = load(leaf.corners, (k, axis)) - centre
             others = other.corners[min(k, other.size - 1), axis] - load(leaf.centre, axis)
-            singles.store(places.corners, (k, axis), narrow(scale * own))
-            singles.store(places.other_corners, (k, axis), narrow(scale * others))
+            store(places.corners, (k, axis), narrow(scale * own))
+            store(places.other_corners, (k, axis), narrow(scale * others))
             depth += (others - own) * other.normal[axis]
         depth = scale * depth if other.role == FACET else spread(1.0)
-        singles.store(places.corners, (k, WEIGHT), narrow(depth))
+        store(places.corners, (k, WEIGHT), narrow(depth))
 
 
 @inlined
@@ -79,13 +68,13 @@ def _integrate(
     for j in range(other_rule.count):
         for axis in range(3):
             point = interpolate(shapes_at(other_rule.single_points, j), places.other_corners, axis)
-            singles.store(places.other_points, (axis, j), point)
+            store(places.other_points, (axis, j), point)
     sum_moments(moments, rule, 1, places.corners, other_rule, places.other_points, kernel)
 
 
 @inlined
 def _moment(moments: Record, block: int, k: int, m: int, factor: Lanes) -> Lanes:
-    return factor * widen(singles.load(moments.blocks, (block, k, m)))
+    return factor * widen(load(moments.blocks, (block, k, m)))
 
 
 @inlined
@@ -164,7 +153,7 @@ def integrate_leaf(
     for meeting in meetings:
         index = meeting.element
         other, state = elements[index], states[index]
-        distance = _centre_distance(leaf, other)
+        distance = centre_distances(leaf, other)
         sort_lanes(meeting, leaf, other, distance, rules, settings.power_law)
         if not meeting.apart_lanes:
             continue

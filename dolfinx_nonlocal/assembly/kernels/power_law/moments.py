@@ -11,10 +11,9 @@ import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.records import evaluate_batch
 from dolfinx_nonlocal.assembly.rules.table import MOST_POINTS
-from dolfinx_nonlocal.support.simd import lanes
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
-from dolfinx_nonlocal.support.simd.lanes import LANES, Lanes
-from dolfinx_nonlocal.support.simd.singles import Singles, add_to, item, load, narrow, power, store
+from dolfinx_nonlocal.support.simd.lanes import LANES, Lanes, Singles, add_to, item, load, store
+from dolfinx_nonlocal.support.simd.singles import narrow, power
 from dolfinx_nonlocal.support.simd.stack import on_stack
 
 # The blocks of moments: lower triangles within each simplex, and those between them.
@@ -32,9 +31,9 @@ type Four = tuple[Singles, Singles, Singles, Singles]
 @inlined
 def kernel_at(r2: Lanes, is_facet: bool, shared: int, batch: Record, settings: Record) -> Lanes:
     """The operator's own kernel. Moments are for some unit of length, and scale with it there."""
-    lanes.store(batch.r2, 0, r2)
+    store(batch.r2, 0, r2)
     evaluate_batch(settings, batch, LANES, is_facet, shared, 0.0)
-    return lanes.load(batch.stiffness, 0)
+    return load(batch.stiffness, 0)
 
 
 @inlined

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dolfinx_nonlocal.assembly.kernels.pairs.work import apply_matrix
 from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
     BETWEEN,
     FIRST,
@@ -17,12 +18,10 @@ from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
     shapes_from,
     sum_moments,
 )
-from dolfinx_nonlocal.assembly.kernels.records import U
 from dolfinx_nonlocal.assembly.rules.detour import STOPS, convergence_rate
-from dolfinx_nonlocal.assembly.rules.faces import bisect, copy_face, measure_face
+from dolfinx_nonlocal.assembly.rules.faces import bisect, measure_face
 from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE, MOST_POINTS
 from dolfinx_nonlocal.assembly.rules.touching import deal_count, deal_faces
-from dolfinx_nonlocal.support.simd import singles
 from dolfinx_nonlocal.support.simd.blocks import (
     column_maxima,
     first_row,
@@ -71,8 +70,8 @@ def _place_corners(places: Record, a: Record, b: Record) -> Lanes:
     first, second = _positions(a) - origin, _positions(b) - origin
     farthest2 = column_maxima(max(row_sums(first * first), row_sums(second * second)))
     unit = sqrt(2.01 * farthest2)
-    singles.store(places.corners, 0, narrow(first / unit))
-    singles.store(places.corners, 1, narrow(second / unit))
+    store(places.corners, 0, narrow(first / unit))
+    store(places.corners, 1, narrow(second / unit))
     return unit
 
 
@@ -98,7 +97,7 @@ def _integrate(
     for j in range(0, other_rule.count, LANES):
         for axis in range(3):
             points = interpolate(shapes_from(other_rule.single_points, j), other_corners, axis)
-            singles.store(places.other_points, (axis, j), points)
+            store(places.other_points, (axis, j), points)
     sum_moments(moments, rule, LANES, corners, other_rule, places.other_points, kernel)
 
 
@@ -141,8 +140,9 @@ def _add_faces(
     factor *= (unit if pair.is_facet else spread(1.0)) * (a.weight * b.weight)
     for k in range(4):
         depth = 0.0 if pair.is_facet else 1.0  # (y − x)·n, the same for every y on a facet
-        for axis in range(3 if pair.is_facet else 0):
-            depth += (corners[1, 0, axis] - corners[0, k, axis]) * pair.normal[axis]
+        if pair.is_facet:
+            for axis in range(3):
+                depth += (corners[1, 0, axis] - corners[0, k, axis]) * pair.normal[axis]
         corners[0, k, WEIGHT] = corners[1, k, WEIGHT] = depth
     rule_a, rule_b = rules[a.size, a.degree], rules[b.size, b.degree]
     side = int(not pair.is_facet and _rounds(rule_b, rule_a) < _rounds(rule_a, rule_b))
@@ -173,8 +173,7 @@ def _integrate_faces(
                     measure_face(a)
                     measure_face(b)
                     side = int(b.radius > a.radius)
-                bisect(stack[top, side], stack[top + 1, side], False)
-                copy_face(stack[top, 1 - side], stack[top + 1, 1 - side])
+                bisect(stack, top, side, False)
                 top, bisections = top + 1, bisections + 1
                 continue
             work.unresolved += 1
@@ -190,8 +189,8 @@ def integrate_pair(work: Record, stack: np.ndarray, rules: np.ndarray, settings:
         store(matrix.blocks, block, spread(0.0))
     for k in range(4):  # `totals` reads whole blocks
         for m in range(k, 4):
-            singles.store(moments.blocks, (FIRST, k, m), narrow(0.0))
-            singles.store(moments.blocks, (SECOND, k, m), narrow(0.0))
+            store(moments.blocks, (FIRST, k, m), narrow(0.0))
+            store(moments.blocks, (SECOND, k, m), narrow(0.0))
     for deal in range(deal_count(pair)):
         if deal_faces(pair, deal, stack[0, 0], stack[0, 1]):
             _integrate_faces(moments, matrix, work, stack, rules, settings)
@@ -201,9 +200,4 @@ def integrate_pair(work: Record, stack: np.ndarray, rules: np.ndarray, settings:
             terms.matrix[k, m] = matrix.blocks[FIRST, k, m]
             terms.matrix[4 + k, 4 + m] = matrix.blocks[SECOND, k, m]
             terms.matrix[k, 4 + m] = terms.matrix[4 + m, k] = matrix.blocks[BETWEEN, k, m]
-    terms.energy = 0.0
-    for k in range(pair.size):
-        terms.residual[k] = 0.0
-        for m in range(pair.size if work.wants_residual else 0):
-            terms.residual[k] += terms.matrix[k, m] * pair.corners[m, U]
-        terms.energy += terms.residual[k] * pair.corners[k, U] / 2
+    apply_matrix(terms, pair, work.wants_residual)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.meetings import count_lanes
+from dolfinx_nonlocal.assembly.kernels.near.meetings import wanted_lanes
 from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE
 from dolfinx_nonlocal.support.calibration.loops import POWER_PAIR_COST
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined
@@ -12,7 +12,7 @@ from dolfinx_nonlocal.support.simd.lanes import (
     Lanes,
     Mask,
     bits,
-    lane_numbers,
+    count_lanes,
     load,
     spread,
     sqrt,
@@ -58,9 +58,7 @@ def sort_lanes(
     meeting: Record, leaf: Record, other: Record, distance: Lanes, rules: np.ndarray, law: Record
 ) -> None:
     """Fill in a meeting, given the distances between the centres."""
-    # Within one leaf, each cell meets itself and those before it.
-    place = meeting.element - leaf.start
-    wanted = lane_numbers() < (place + 1 if 0 <= place < leaf.count else leaf.count)
+    wanted = wanted_lanes(meeting, leaf)
     radius, other_radius = load(leaf.radius, 0), spread(other.radius)
     # Most of a simplex lies within half its radius, so clearances are measured to there.
     to_other, to_own, active = distance - 0.5 * other_radius, distance - 0.5 * radius, wanted
