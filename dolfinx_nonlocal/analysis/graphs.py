@@ -60,13 +60,9 @@ def geometric_error(
     """
     check_domain(domain)
     s = real_in("s", s, 0, 0.5, closed="]")
-    geometry, first, second = (
-        domain.geometry,
-        domain.numbering.gather(u),
-        domain.numbering.gather(v, "v"),
-    )
+    first, second = domain.numbering.gather(u), domain.numbering.gather(v, "v")
     if s == 0.5:
-        return _classical_error(geometry, first, second)
+        return _classical_error(domain.geometry, first, second)
     space = Space(domain, boundary)
     assembler = Assembler(MeanCurvature(s), space, assembly_tol, "auto")
     differences = np.abs(first - second)[space.unknowns.row_of_vertex < 0]
@@ -81,12 +77,8 @@ def geometric_error(
 
 
 def _classical_error(geometry: Geometry, first: np.ndarray, second: np.ndarray) -> float:
-    normals = np.array(
-        [
-            np.c_[geometry.gradients(w[geometry.cells]), -np.ones(len(geometry.cells))]
-            for w in (first, second)
-        ]
-    )
+    slopes = np.array([geometry.gradients(w[geometry.cells]) for w in (first, second)])
+    normals = np.pad(slopes, ((0, 0), (0, 0), (0, 1)), constant_values=-1)
     areas = np.linalg.norm(normals, axis=2)
     turns = ((normals[0] / areas[0, :, None] - normals[1] / areas[1, :, None]) ** 2).sum(axis=1)
     return math.sqrt((turns * areas.mean(axis=0) * geometry.volumes)[geometry.in_omega].sum())

@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
 from dolfinx_nonlocal.assembly.form import read_function
-from dolfinx_nonlocal.meshes.arrays import Arrays, build
+from dolfinx_nonlocal.meshes.arrays import part_of
 from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.powers import power_integrand
@@ -91,18 +91,16 @@ def perimeter(
         assembly_tol: As for `NonlocalForm`.
     """
     check_domain(domain)
-    operator, geometry = _Gagliardo(real_in("s", s, 0, 0.5), 2, False), domain.geometry
+    operator = _Gagliardo(real_in("s", s, 0, 0.5), 2, False)
     # Cells that touch a facet carry far more of this integral than of an operator's energy.
     tol = max(real_in("assembly_tol", assembly_tol, 0, 0.1, closed="]") / 10, 1e-12)
-    chosen = geometry.in_omega
+    chosen = domain.geometry.in_omega
     if cells is not None:
         chosen = domain.numbering.gather_cells(domain.numbering.select_cells(cells, "cells"))
     if not chosen.any():
         return 0.0
-    points = geometry.points[:, : domain.dim]
-    part = build(domain.comm, lambda: Arrays(points, geometry.cells[chosen], chosen[chosen]))
     # The squared seminorm of the set's indicator counts each pair twice.
-    space = Space(part, "jump")
+    space = Space(part_of(domain, chosen), "jump")
     assembler, indicator = Assembler(operator, space, tol, "auto"), space.unknowns.vector(1.0)
     values = space.subdomain.values(indicator)
     return assembler.evaluate_once(values, assembler.zero_exterior()).energy / 2

@@ -9,29 +9,17 @@ import ufl
 from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
+# NumPy has these under the same names, in lower case.
+_ELEMENTARY = ("Abs", "Conj", "Real", "Power", "Sqrt", "Exp")
+_TRIGONOMETRIC = ("Cos", "Sin", "Tan", "Cosh", "Sinh", "Tanh", "Acos", "Asin", "Atan", "Atan2")
 _OPERATIONS: dict[type, Callable[..., Any]] = {
+    **{getattr(classes, name): getattr(np, name.lower()) for name in _ELEMENTARY + _TRIGONOMETRIC},
     classes.Sum: np.add,
     classes.Product: np.multiply,
     classes.Division: np.divide,
-    classes.Power: np.power,
-    classes.Abs: np.abs,
-    classes.Conj: np.conj,
-    classes.Real: np.real,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
     classes.Ln: np.log,
-    classes.Cos: np.cos,
-    classes.Sin: np.sin,
-    classes.Tan: np.tan,
-    classes.Cosh: np.cosh,
-    classes.Sinh: np.sinh,
-    classes.Tanh: np.tanh,
-    classes.Acos: np.arccos,
-    classes.Asin: np.arcsin,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
     classes.Erf: special.erf,
     classes.BesselJ: special.jv,
     classes.BesselY: special.yv,
@@ -64,10 +52,8 @@ _LEAVES: dict[type, Callable[[Any, np.ndarray], Any]] = {
 def as_function(expression: ufl.core.expr.Expr) -> Callable[[np.ndarray], Any] | None:
     """A function of x with shape (3, n), or `None` if the expression needs the mesh."""
     leaves = (classes.SpatialCoordinate, classes.Constant, classes.ConstantValue)
-    for node in unique_post_traversal(expression):
-        if node._ufl_is_terminal_ and not isinstance(
-            node, (*leaves, classes.MultiIndex, classes.Label)
-        ):
+    for node in traverse_unique_terminals(expression):
+        if not isinstance(node, (*leaves, classes.MultiIndex, classes.Label)):
             return None
     nodes = list(unique_post_traversal(expand_indices(expand_derivatives(expression))))
     if not all(type(node) in _OPERATIONS or type(node) in _LEAVES for node in nodes):

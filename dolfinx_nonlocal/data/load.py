@@ -9,12 +9,12 @@
 import functools
 import itertools
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature
 from dolfinx_nonlocal.data.cubature.boxes import INSET, Simplices
+from dolfinx_nonlocal.data.cubature.estimates import Target
 from dolfinx_nonlocal.data.cubature.probing import batches, select_probes
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import moments, own_omega_cells, summed_by_vertex
@@ -60,23 +60,6 @@ def _first_rule(dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     polynomials = np.column_stack([nodes[:, list(columns)].prod(axis=1) for columns in factors])
     null_rules = np.linalg.svd(polynomials)[0][:, polynomials.shape[1] :]
     return nodes, np.r_[weights, np.zeros(dim + 1)], null_rules
-
-
-@dataclass(frozen=True)
-class _Load:
-    """f on some cells, as a target for cubature."""
-
-    f: Formula
-    cells: Simplices
-
-    def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.cells.place(tiles, t)
-
-    def read(self, x: np.ndarray) -> np.ndarray:
-        return self.f.integrable(x)
-
-    def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return values[:, None]
 
 
 def _formula_moments(domain: Domain, f: Formula, tol: float) -> np.ndarray:
@@ -137,12 +120,11 @@ def _mend_rough_cells(
     rough, left_out = np.split(rough, [budget := fitted.LOAD_BUDGET[dim - 1]])
     # The tolerance is partly shared with the smooth cells, which do not need theirs.
     share = max(masses[rough].sum() / total, fitted.LEAST_ROUGH_SHARE) if total else 1.0
-    load = _Load(f, Simplices(corners := _corners(omega, rough)))
-    with_nodes = (
-        (k, np.r_[probes, nodes[weights > 0]]) for k, probes in batches(wanted[rough], dim)
-    )
+    simplices = Simplices(corners := _corners(omega, rough))
+    load = Target(simplices.place, f.integrable, lambda _, values: values[:, None])
+    with_nodes = ((k, np.r_[own, nodes[weights > 0]]) for k, own in batches(wanted[rough], dim))
     hints = select_probes(load.read, corners, with_nodes)
-    cubature = Cubature(load, load.cells.boxes(), tol / np.sqrt(share), budget, hints=hints)
+    cubature = Cubature(load, simplices.boxes(), tol / np.sqrt(share), budget, hints=hints)
     tiles, x, w = cubature.rule(extra_nodes=1)  # for the barycentric factor
     result[rough] = _moments_of_points(corners, tiles, x, w * load.read(x))
 

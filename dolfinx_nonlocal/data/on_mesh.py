@@ -31,9 +31,8 @@ def moments(domain: Domain, f: ufl.core.expr.Expr) -> np.ndarray:
         result = summed_by_vertex(domain, own.cells, parts)
     else:
         form = _compiled(domain, f, "f", lambda: dolfinx.fem.form(_linear_form(domain, f)))
-        result = summed_by_vertex(
-            domain, domain.numbering.vertex_of_dof, dolfinx.fem.assemble_vector(form).array
-        )
+        at_dofs = dolfinx.fem.assemble_vector(form).array
+        result = summed_by_vertex(domain, domain.numbering.vertex_of_dof, at_dofs)
     return _finite(domain, result, "f")
 
 
@@ -66,11 +65,8 @@ def values_at_vertices(domain: Domain, g: ufl.core.expr.Expr, name: str) -> np.n
     return _finite(domain, sums / np.maximum(counts, 1), name)
 
 
-def _is_p1(domain: Domain, expression: ufl.core.expr.Expr) -> bool:
-    return (
-        isinstance(expression, dolfinx.fem.Function)
-        and expression.ufl_element() == domain.V.ufl_element()
-    )
+def _is_p1(domain: Domain, data: ufl.core.expr.Expr) -> bool:
+    return isinstance(data, dolfinx.fem.Function) and data.ufl_element() == domain.V.ufl_element()
 
 
 def own_omega_cells(domain: Domain) -> Geometry:

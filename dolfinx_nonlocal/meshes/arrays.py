@@ -11,8 +11,8 @@ import numpy.typing as npt
 import ufl
 from mpi4py import MPI
 
-from dolfinx_nonlocal.meshes.overlap import check_conforming
 from dolfinx_nonlocal.spaces.domain import Domain
+from dolfinx_nonlocal.spaces.evaluation import locate
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.spaces.validation import check_geometry
 from dolfinx_nonlocal.support.memory import require_memory
@@ -22,6 +22,7 @@ _CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # Peak bytes for each cell, by dimension: on the rank that builds a mesh, and on each other rank.
 _BUILDER_BYTES = {1: 500, 2: 900, 3: 1100}
 _HOLDER_BYTES = {1: 300, 2: 450, 3: 700}
+_PROBE_STEP = 1e-6  # how far beyond a facet another cell is looked for, relative to its own
 
 
 class Arrays(NamedTuple):
@@ -69,9 +70,10 @@ def build_and_warn(comm: MPI.Comm, make: Callable[[], tuple[Arrays, list[str]]])
     return build(comm, lambda: cast(tuple, made)[0])
 
 
-def build_like(domain: Domain, make: Callable[[], Arrays]) -> Domain:
-    """`build`, on the ranks of another domain."""
-    return build(domain.comm, make)
+def part_of(domain: Domain, chosen: np.ndarray) -> Domain:
+    """The cells in this mask, as a domain without a collar."""
+    points, cells = domain.geometry.points[:, : domain.dim], domain.geometry.cells[chosen]
+    return build(domain.comm, lambda: Arrays(points, cells, np.ones(len(cells), bool)))
 
 
 def to_mesh(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> dolfinx.mesh.Mesh:
@@ -112,8 +114,24 @@ def checked(
     padded = np.pad(x[order], ((0, 0), (0, 3 - x.shape[1])))
     geometry = Geometry(padded, ordered[np.lexsort(ordered.T[::-1])], in_omega)
     check_geometry(geometry, MPI.COMM_SELF)
-    check_conforming(geometry)
+    _check_conforming(geometry)
     return Arrays(x, corners, in_omega)
+
+
+def _check_conforming(geometry: Geometry) -> None:
+    """Refuse a cell just beyond a boundary facet: regions meshed apart would pass for a crack."""
+    boundary, dim = geometry.boundary, geometry.dim
+    points, normals = geometry.points[:, :dim], boundary.normals[:, :dim]
+    middles = points[boundary.facets].mean(axis=1)
+    heights = np.vecdot(middles - points[boundary.inner_vertex], normals)
+    steps = np.maximum(_PROBE_STEP * heights, 64 * np.spacing(np.abs(middles).max(axis=1)))
+    cells, weights = locate(geometry, middles + steps[:, None] * normals)
+    # Without the slack that `locate` allows, which may exceed the step from a tiny cell.
+    if (covered := (cells >= 0) & (weights.min(axis=1) >= -1e-12)).any():
+        raise ValueError(
+            f"Regions overlap, or touch without sharing vertices, at {middles[covered][0]}. "
+            "Mesh them together, in gmsh with Coherence or BooleanFragments."
+        )
 
 
 def _mask(omega: npt.ArrayLike | None, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ refines the gathered mesh alone, and the result is distributed afresh, which als
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import dolfinx
@@ -12,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.meshes.arrays import Arrays, build_like, require_cells, to_mesh
+from dolfinx_nonlocal.meshes.arrays import Arrays, build, require_cells, to_mesh
 from dolfinx_nonlocal.meshes.curved import curved_midpoints, edge_numbers
 from dolfinx_nonlocal.meshes.distance import distance_to_facets
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
@@ -110,7 +111,7 @@ def refine_along_curves(domain: Domain, marked: np.ndarray | None = None) -> Ref
         _check_upright(straight[cells], curved[cells])
         return Arrays(curved, cells, in_omega)
 
-    fine = build_like(domain, make)
+    fine = build(domain.comm, make)
     fine.coarser, fine.curves = domain, domain.curves
     return Refinement(fine, KDTree(curved).query(fine.geometry.points[:, :dim])[1])
 
@@ -162,12 +163,8 @@ def _marked(
 
 
 def _refined(coarse: Domain, marked: np.ndarray | None) -> Domain:
-    def longest_edges(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-        assert marked is not None
-        return _longest_edges(mesh, marked[mesh.topology.original_cell_index])
-
-    choose = None if marked is None else longest_edges
-    fine = build_like(coarse, lambda: _split(coarse.geometry, choose))
+    choose = None if marked is None else partial(_longest_edges, marked=marked)
+    fine = build(coarse.comm, lambda: _split(coarse.geometry, choose))
     fine.coarser = coarse
     return fine
 
@@ -193,7 +190,8 @@ def _longest_edges(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> np.ndarray:
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, 1)
     mesh.topology.create_connectivity(1, dim)
-    edges = mesh.topology.connectivity(dim, 1).array.reshape(len(marked), -1)[marked]
+    edges = mesh.topology.connectivity(dim, 1).array.reshape(len(marked), -1)
+    edges = edges[marked[mesh.topology.original_cell_index]]
     ends = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, 1, edges.ravel())]
     lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1).reshape(edges.shape)
     return np.unique(edges[np.arange(len(edges)), lengths.argmax(axis=1)])

@@ -48,26 +48,14 @@ class ConvexEnergy(Operator):
     def _profile(self) -> Power | Profile:
         return examine(self.phi)
 
-    @property
-    def _powers(self) -> tuple[float, float]:
-        """Those with which phi vanishes at 0, and grows at infinity."""
-        profile = self._profile
-        if isinstance(profile, Power):
-            return profile.exponent, profile.exponent
-        return profile.vanishing, profile.growth
-
     @cached_property
     def traits(self) -> Traits:
-        profile, (vanishing, growth) = self._profile, self._powers
+        profile, vanishing, growth = self._profile, self._profile.vanishing, self._profile.growth
         order = max(2 - 2 * self.beta / vanishing, _LEAST_ORDER)
         jump_exponent = self.beta + 1 - growth
         if isinstance(profile, Power):
-            return Traits(
-                order=order,
-                degree=profile.exponent,
-                jump_exponent=jump_exponent,
-                is_power_law=profile.exponent == 2 and order > _LEAST_ORDER,
-            )
+            is_power_law = growth == 2 and order > _LEAST_ORDER
+            return Traits(order, growth, jump_exponent=jump_exponent, is_power_law=is_power_law)
         bend = min(max(profile.bend, fitted.LEAST_BEND), 1.0)
         return Traits(
             order=order,
@@ -82,12 +70,12 @@ class ConvexEnergy(Operator):
         if self.traits.jump_exponent <= 0:
             raise ValueError(
                 f"A jump has infinite energy for this ConvexEnergy, whose phi grows like "
-                f'|ρ|^{self._powers[1]:.3g} or faster: boundary="jump" needs a power below '
+                f'|ρ|^{self._profile.growth:.3g} or faster: boundary="jump" needs a power below '
                 f'beta + 1 = {self.beta + 1:g}. Use boundary="fixed".'
             )
 
     def fitted_to(self, region: Region, tol: float) -> Operator:
-        if len(region.facets) and self.beta >= (vanishing := self._powers[0]):
+        if len(region.facets) and self.beta >= (vanishing := self._profile.vanishing):
             raise ValueError(
                 f"The exterior integral diverges: phi vanishes like |ρ|^{vanishing:g}, so beta "
                 f"must be below {vanishing:g}, but is {self.beta:g}. Lower it, or use "

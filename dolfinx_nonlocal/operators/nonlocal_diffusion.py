@@ -5,22 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_nonlocal.operators import weighted
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits, ball_volume
 from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_callable
 from dolfinx_nonlocal.operators.coefficients.operator import WithCoefficient
 from dolfinx_nonlocal.operators.integrand import Integrand
-from dolfinx_nonlocal.operators.weighted import (
-    Weight,
-    interpolant,
-    moment,
-    sample_weight,
-    smooth_length,
-    weighted_integrand,
-)
 from dolfinx_nonlocal.support.checks import one_of, real_in
 
 # Each kernel is r^(−singularity)·φ(r/δ).
-_KERNELS: dict[str, tuple[int, Weight | None]] = {
+_KERNELS: dict[str, tuple[int, weighted.Weight | None]] = {
     "constant": (0, None),
     "inverse": (1, None),
     "gaussian": (0, lambda t: np.exp(-9 * t**2)),
@@ -52,8 +45,12 @@ class NonlocalDiffusion(Operator):
         return f"{type(self).__name__}(horizon={self.horizon}, kernel={self.kernel!r}{extra})"
 
     @cached_property
+    def _samples(self) -> np.ndarray:
+        return weighted.sample_weight(_KERNELS[self.kernel][1])
+
+    @cached_property
     def traits(self) -> Traits:
-        length = self.horizon * smooth_length(sample_weight(_KERNELS[self.kernel][1]))
+        length = self.horizon * weighted.smooth_length(self._samples)
         return Traits(order=0, horizon=self.horizon, smooth_length=length)
 
     def fitted_to(self, region: Region, tol: float) -> Operator:
@@ -61,11 +58,10 @@ class NonlocalDiffusion(Operator):
             return self
         singularity, weight = _KERNELS[self.kernel]
         beta = region.cells.shape[1] + 1 - singularity
-        of_distance = weight and interpolant(sample_weight(weight), self.horizon)
+        of_distance = weight and weighted.interpolant(self._samples, self.horizon)
         return WithCoefficient(self, self.coefficient, beta, of_distance, region, tol)
 
     def integrand(self, dim: int, tol: float, softening: float) -> Integrand:
-        singularity, weight = _KERNELS[self.kernel]
-        samples, beta = sample_weight(weight), dim + 2 - singularity
-        constant = 1 / (ball_volume(dim) * self.horizon**beta * moment(samples, beta))
-        return weighted_integrand(constant, beta, dim, self.horizon, samples)
+        samples, beta = self._samples, dim + 2 - _KERNELS[self.kernel][0]
+        constant = 1 / (ball_volume(dim) * self.horizon**beta * weighted.moment(samples, beta))
+        return weighted.weighted_integrand(constant, beta, dim, self.horizon, samples)

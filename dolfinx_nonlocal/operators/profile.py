@@ -34,6 +34,7 @@ class Power:
 
     factor: float
     exponent: float
+    vanishing = growth = property(lambda self: self.exponent)  # as for a `Profile`
 
 
 @dataclass(frozen=True)

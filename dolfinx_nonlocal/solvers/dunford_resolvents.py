@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 import ufl
@@ -41,29 +42,35 @@ def highest_eigenvalue(geometry: Geometry) -> float:
     return (geometry.dim + 1) * (geometry.dim + 2) * float(trace.max())
 
 
+class Cleanup(ExitStack):
+    """Destroys PETSc objects at the same moment on every rank."""
+
+    def own(self, thing: Any) -> Any:
+        self.callback(thing.destroy)
+        return thing
+
+
 class Resolvents:
     """Σ w (μM + K)⁻¹ over the unknowns of a domain, as the context of a PETSc preconditioner.
 
-    M and K are DOLFINx's mass and stiffness matrices. Each term is factorised once; `cleanup`
-    destroys them all, at the same moment on every rank.
+    M and K are DOLFINx's mass and stiffness matrices. Each term is factorised once.
     """
 
-    def __init__(self, domain: Domain, shifts: np.ndarray, weights: np.ndarray, cleanup: ExitStack):
+    def __init__(self, domain: Domain, shifts: np.ndarray, weights: np.ndarray, cleanup: Cleanup):
         u, v = ufl.TrialFunction(domain.V), ufl.TestFunction(domain.V)
-        self.mass = _assembled(domain, u * v, cleanup)
-        self.stiffness = _assembled(domain, ufl.inner(ufl.grad(u), ufl.grad(v)), cleanup)
+        self.mass, self.stiffness = (
+            cleanup.own(restricted_matrix(domain.interior, fem.form(integrand * domain.dx)))
+            for integrand in (u * v, ufl.inner(ufl.grad(u), ufl.grad(v)))
+        )
         self._weights = weights
         self._solvers = [self._factorised(shift, cleanup) for shift in shifts]
-        self._term = domain.interior.vector()
-        cleanup.callback(self._term.destroy)
+        self._term = cleanup.own(domain.interior.vector())
 
-    def _factorised(self, shift: float, cleanup: ExitStack) -> PETSc.KSP:
-        matrix = self.stiffness.copy()
-        cleanup.callback(matrix.destroy)
+    def _factorised(self, shift: float, cleanup: Cleanup) -> PETSc.KSP:
+        matrix = cleanup.own(self.stiffness.copy())
         matrix.axpy(shift, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        solver = PETSc.KSP().create(matrix.comm)
-        cleanup.callback(solver.destroy)
+        solver = cleanup.own(PETSc.KSP().create(matrix.comm))
         solver.setOperators(matrix)
         solver.setType("preonly")
         solver.setErrorIfNotConverged(True)
@@ -77,9 +84,3 @@ class Resolvents:
         for weight, solver in zip(self._weights, self._solvers):
             solver.solve(x, self._term)
             y.axpy(weight, self._term)
-
-
-def _assembled(domain: Domain, integrand: ufl.core.expr.Expr, cleanup: ExitStack) -> PETSc.Mat:
-    matrix = restricted_matrix(domain.interior, fem.form(integrand * domain.dx))
-    cleanup.callback(matrix.destroy)
-    return matrix

@@ -7,7 +7,6 @@ vanish outside Ω. One mesh, whose cells grow with the distance from Ω, serves 
 import logging
 import math
 import warnings
-from contextlib import ExitStack
 from typing import Any
 
 import dolfinx
@@ -15,10 +14,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.data.load import load_vector
-from dolfinx_nonlocal.meshes.arrays import Arrays, build_like
+from dolfinx_nonlocal.meshes.arrays import part_of
 from dolfinx_nonlocal.meshes.generation.collar import add_collar
 from dolfinx_nonlocal.operators.fractional_laplacian import FractionalLaplacian
-from dolfinx_nonlocal.solvers.dunford_resolvents import Resolvents, highest_eigenvalue, sinc_rule
+from dolfinx_nonlocal.solvers.dunford_resolvents import (
+    Cleanup,
+    Resolvents,
+    highest_eigenvalue,
+    sinc_rule,
+)
 from dolfinx_nonlocal.solvers.history import ConvergenceError
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
@@ -73,7 +77,7 @@ def dunford_taylor(
     failure = None
     if load.any():
         surrounded = _surrounded(domain, operator.s, tol, collar_growth)
-        with ExitStack() as cleanup:
+        with Cleanup() as cleanup:
             values[is_free], failure = _solve(surrounded, operator.s, load, tol, cleanup)
     u = dolfinx.fem.Function(domain.V, name="u")
     domain.numbering.scatter(values, u)
@@ -86,9 +90,7 @@ def _surrounded(domain: Domain, s: float, tol: float, growth: float | None) -> D
     """Ω with a collar so wide that its far end, at distance R, matters by R^(−d−2s) ≤ `tol`."""
     geometry, dim = domain.geometry, domain.dim
     if not geometry.in_omega.all():
-        cells = geometry.cells[geometry.in_omega]
-        bare = Arrays(geometry.points[:, :dim], cells, np.ones(len(cells), bool))
-        domain = build_like(domain, lambda: bare)
+        domain = part_of(domain, geometry.in_omega)
     if growth is None:
         h = np.linalg.norm(domain.geometry.edge_vectors, axis=2).mean(axis=1).max()
         growth = min(math.sqrt(dim * h / geometry.diameter), 0.5)
@@ -98,7 +100,7 @@ def _surrounded(domain: Domain, s: float, tol: float, growth: float | None) -> D
 class _Form:
     """The bilinear form on the unknowns of Ω, as the context of a PETSc matrix."""
 
-    def __init__(self, domain: Domain, s: float, tol: float, cleanup: ExitStack):
+    def __init__(self, domain: Domain, s: float, tol: float, cleanup: Cleanup):
         geometry, space = domain.geometry, Domain(domain.mesh)
         highest = highest_eigenvalue(geometry)
         if (rounding := np.spacing(geometry.diameter) * math.sqrt(highest)) > 10 * tol:
@@ -111,9 +113,7 @@ class _Form:
         logger.info("Dunford–Taylor: %d local problems of size %d", len(shifts), space.num_unknowns)
         self._resolvents = Resolvents(space, shifts, weights, cleanup)
         self._in_omega = np.isin(space.free_dofs, domain.free_dofs)
-        self._work = space.interior.vector(), space.interior.vector()
-        for vector in self._work:
-            cleanup.callback(vector.destroy)
+        self._work = [cleanup.own(space.interior.vector()) for _ in range(2)]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         a, b = self._work
@@ -134,20 +134,17 @@ def _require_factors(space: Domain, count: int) -> None:
 
 
 def _solve(
-    domain: Domain, s: float, load: np.ndarray, tol: float, cleanup: ExitStack
+    domain: Domain, s: float, load: np.ndarray, tol: float, cleanup: Cleanup
 ) -> tuple[np.ndarray, str | None]:
     """CG's last iterate, and what went wrong. Unknowns come in the order of the vertices."""
     geometry = domain.geometry
     sizes = (len(domain.free_dofs), domain.num_unknowns)
-    matrix = PETSc.Mat().createPython((sizes, sizes), _Form(domain, s, tol, cleanup), domain.comm)
-    solver = PETSc.KSP().create(domain.comm)
+    form = _Form(domain, s, tol, cleanup)
+    matrix = cleanup.own(PETSc.Mat().createPython((sizes, sizes), form, domain.comm))
+    solver = cleanup.own(PETSc.KSP().create(domain.comm))
     rows = domain.interior.row_of_vertex[geometry.is_interior]
-    b, x = (
-        domain.interior.vector(load[np.argsort(rows)][domain.interior.own]),
-        domain.interior.vector(),
-    )
-    for owned in (matrix, solver, b, x):
-        cleanup.callback(owned.destroy)
+    b = cleanup.own(domain.interior.vector(load[np.argsort(rows)][domain.interior.own]))
+    x = cleanup.own(domain.interior.vector())
     solver.setOperators(matrix)
     solver.setType("cg")
     solver.setNormType(PETSc.KSP.NormType.NATURAL)

@@ -13,6 +13,8 @@ from dolfinx_nonlocal.support.calibration import quadrature as fitted
 from dolfinx_nonlocal.support.simd.compiler import Record, new_record
 from dolfinx_nonlocal.support.simd.singles import set_power
 
+_FROM_TRAITS = "linear", "kinked", "needs_points", "horizon", "smooth_length", "jump_exponent"
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -36,10 +38,8 @@ class Accuracy:
 
     @property
     def _target(self) -> float:
-        tightening = (
-            self.saturation * max((self.traits.degree or 2) - 1, 1) ** 2
-        )  # a high power varies fast
-        tightening *= self.traits.tightening
+        steepening = max((self.traits.degree or 2) - 1, 1) ** 2  # a high power varies fast
+        tightening = self.saturation * steepening * self.traits.tightening
         if self.traits.horizon < math.inf:
             tightening *= self._pick(fitted.HORIZON_TIGHTENING)
         return max(self.tol / tightening / self._pick(fitted.TIGHTENING), 1e-13)
@@ -62,23 +62,15 @@ class Accuracy:
     def settings(self) -> Record:
         """A SETTINGS record, in which the addresses and what is wanted are still to be set."""
         settings, traits = new_record(SETTINGS), self.traits
-        for name in (
-            "linear",
-            "kinked",
-            "needs_points",
-            "horizon",
-            "smooth_length",
-            "jump_exponent",
-        ):
+        for name in _FROM_TRAITS:
             settings[name] = getattr(traits, name)
         decay = traits.order or 1
         settings.clearances[:] = np.maximum(
             clearances(self._digits(self._pick(fitted.APART_FACTOR))),
             clearances(self._digits(fitted.SLOW_DECAY_FACTOR * decay), lost=2 - decay),
         )
-        settings.pair_digits[: self.dim + 2] = list(
-            map(self._digits, self._pick(fitted.PAIR_FACTORS))
-        )
+        pair_factors = self._pick(fitted.PAIR_FACTORS)
+        settings.pair_digits[: self.dim + 2] = [self._digits(factor) for factor in pair_factors]
         settings.clearance_bonus[: self.dim + 2] = self._pick(fitted.CLEARANCE_BONUS)
         settings.ridge_digits = self._digits(fitted.RIDGE_FACTOR)
         settings.jump_digits = self._digits(self._pick(fitted.JUMP_FACTOR))

@@ -7,11 +7,11 @@ come out the same on any number of ranks.
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.assembly.kernels.elements import describe_elements
 from dolfinx_nonlocal.assembly.kernels.records import ELEMENT, FACET, OMEGA, OUTSIDE, U
 from dolfinx_nonlocal.assembly.kernels.tree import (
     CLUSTER,
     MEASURED_BY_ELEMENTS,
+    describe_elements,
     grow_tree,
     measure_clusters,
 )

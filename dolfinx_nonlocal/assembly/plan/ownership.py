@@ -27,9 +27,7 @@ class Ownership(NamedTuple):
 
     def of_clusters(self, chosen: np.ndarray) -> "Ownership":
         """These must include all own ones that have a number."""
-        return Ownership(
-            self.is_held[chosen], self.is_own[chosen], self.numbers[chosen], self.starts
-        )
+        return Ownership(*(per_cluster[chosen] for per_cluster in self[:3]), self.starts)
 
 
 def share_out(comm: MPI.Comm, clustering: Clustering, is_smallest: np.ndarray) -> Ownership:
@@ -40,9 +38,8 @@ def share_out(comm: MPI.Comm, clustering: Clustering, is_smallest: np.ndarray) -
         low, high = clustering.bounds[tree : tree + 2]
         in_tree = (low <= starts) & (stops <= high) & (starts < stops)
         cuts = np.r_[np.sort(starts[in_tree & is_smallest]), high]
-        ends = cuts[
-            np.searchsorted(equal_parts(np.diff(cuts), comm.size), 1 + np.arange(comm.size))
-        ]
+        parts = equal_parts(np.diff(cuts), comm.size)
+        ends = cuts[np.searchsorted(parts, 1 + np.arange(comm.size))]
         first[in_tree] = np.searchsorted(ends, starts[in_tree], side="right")
         last[in_tree] = np.searchsorted(ends, stops[in_tree] - 1, side="right")
     is_held = (first <= comm.rank) & (comm.rank <= last)

@@ -137,6 +137,8 @@ def _panel_clearance(pair: Record, jump: float, low: float, high: float, kinked:
     They meet on the graph where rise = ±i·distance. A kink needs only rise = 0.
     """
     to_ends = low + high
+    if not jump:
+        return to_ends / (high - low)
     # Between faces, the integral over p and p′ spreads a ridge out.
     least_angle = 1e-6 if pair.first_size == 2 else 0.1
     for i in range(pair.first_size):

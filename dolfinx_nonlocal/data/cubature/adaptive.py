@@ -14,7 +14,7 @@ from dolfinx_nonlocal.data.cubature.boxes import (
     parameters,
     scattered,
 )
-from dolfinx_nonlocal.data.cubature.estimates import MOST_NODES, Target, gauss_errors, reader
+from dolfinx_nonlocal.data.cubature.estimates import MOST_NODES, Target, gauss_errors
 from dolfinx_nonlocal.support.calibration import data as fitted
 
 _BATCH = (4096, 2048, 256)  # boxes at once, by dimension, which bounds the memory
@@ -91,7 +91,7 @@ class Cubature:
 
     def _new_probes(self, boxes: np.ndarray) -> Probes:
         t = parameters(boxes, scattered(fitted.PROBES_IN_NEW_BOX, self._dim))
-        values = reader(self._target)(boxes["tile"], t)
+        values = self._target.at(boxes["tile"], t)
         box_of_probe = np.repeat(np.arange(len(boxes)), t.shape[1])
         return Probes(box_of_probe, t.reshape(-1, self._dim), values.ravel())
 
@@ -177,7 +177,7 @@ class Cubature:
         parts = [(np.zeros(0, int), np.zeros((0, self._dim)), np.zeros(0))]
         for kind in np.unique(kinds, axis=0):
             group, rules = boxes[(kinds == kind).all(axis=1)], [gauss(n) for n in kind[1:]]
-            jumps = find_jumps(group, rules, reader(self._target)) if kind[0] else None
+            jumps = find_jumps(group, rules, self._target.at) if kind[0] else None
             t, weights = box_rule(group, rules, jumps)
             x, jacobians = self._target.place(group["tile"], t)
             used = (weights := weights * jacobians) > 0

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import roots_jacobi
+from scipy.special import roots_jacobi, roots_sh_legendre
 
 from dolfinx_nonlocal.support.calibration import data as fitted
 
@@ -30,12 +30,7 @@ _ROUNDING = 1e-12  # a smaller step, relative to the values, is no jump
 # The roots of x^(dim+1) = x + 1, whose powers are far from all fractions.
 _GOLDEN_RATIOS = (1.618033988749895, 1.324717957244746, 1.220744084605760)
 
-
-@functools.cache
-def gauss(count: int) -> Rule:
-    """The Gauss rule with this many nodes."""
-    nodes, weights = legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
+gauss = functools.cache(roots_sh_legendre)  # the Rule with so many nodes
 
 
 def product(rules: Sequence[Rule]) -> Rule:

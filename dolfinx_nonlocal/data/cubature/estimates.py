@@ -4,7 +4,8 @@ A *spectrum* holds the sizes of the coefficients along one axis in three bands: 
 and 5–6. Each band has an odd and an even degree, since either may vanish by symmetry.
 """
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from dolfinx_nonlocal.data.cubature.boxes import (
     LOBATTO,
     LOBATTO_SIZE,
     TO_LEGENDRE,
-    Reader,
     Rule,
     box_rule,
     find_jumps,
@@ -25,22 +25,22 @@ TINY = 1e-300  # in place of a zero divisor
 _BANDS, _MIDDLE, _HIGH = 3, 1, 2
 
 
-class Target(Protocol):
-    """A user's function on a set of tiles, and the integrals that it must be resolved for."""
+class Target(NamedTuple):
+    """A user's function on a set of tiles, and the integrals that it must be resolved for.
 
-    def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points (m, n, dim) and Jacobians (m, n), from tiles (m,) and parameters like them."""
+    Attributes:
+        place: From tiles (m,) and parameters (m, n, dim) to points like those and Jacobians (m, n).
+        read: From points (..., dim) to the function's values (...).
+        integrands: From points and values (m, n) to (m, integrals, n); smooth where the values are.
+    """
 
-    def read(self, x: np.ndarray) -> np.ndarray:
-        """The function's values (...) at points (..., dim)."""
+    place: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    read: Callable[[np.ndarray], np.ndarray]
+    integrands: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-    def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Shape (boxes, integrals, n), from values (boxes, n); smooth wherever those are."""
-
-
-def reader(target: Target) -> Reader:
-    """The target's function, of tiles and parameters."""
-    return lambda tiles, t: target.read(target.place(tiles, t)[0])
+    def at(self, tiles: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The function, of tiles and parameters."""
+        return self.read(self.place(tiles, t)[0])
 
 
 def estimate(boxes: np.ndarray, target: Target) -> np.ndarray:
@@ -74,7 +74,7 @@ def estimate(boxes: np.ndarray, target: Target) -> np.ndarray:
         return records
     turned = boxes[rough]  # so that their rays run along the roughest axis, across the jump
     turned["axes"], turned["is_cut"] = np.argsort(roughness[rough], kind="stable"), True
-    jumps = find_jumps(turned, rules, reader(target))
+    jumps = find_jumps(turned, rules, target.at)
     ray_jumps = jumps[..., 0] < 1  # (rough boxes, rays)
     if (found := ray_jumps.any(axis=1)).any():
         boxes[rough[found]] = cut = turned[found]

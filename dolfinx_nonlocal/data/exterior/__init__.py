@@ -14,5 +14,5 @@ hole. `reading.exterior_data` reads a g that is a formula in these steps.
    (`resolution`), and replace those by samples.
 
 A g written for a curved boundary may have another value, or none, between a facet and the arc
-over it. So no step looks into that *skin* (`outline`, `skin`).
+over it. So no step looks into that *skin* (`outline`).
 """

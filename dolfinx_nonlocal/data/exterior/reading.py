@@ -10,13 +10,7 @@ from ufl.algorithms.analysis import has_type
 
 from dolfinx_nonlocal.data.exterior.complement import Complement, complement_of
 from dolfinx_nonlocal.data.exterior.resolution import correct_collar
-from dolfinx_nonlocal.data.exterior.sampling import (
-    NO_SAMPLES,
-    Density,
-    Factor,
-    Pull,
-    sample_pieces,
-)
+from dolfinx_nonlocal.data.exterior.sampling import NO_SAMPLES, Density, Factor, Pull, sample_pieces
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import values_at_vertices
 from dolfinx_nonlocal.spaces.domain import Domain
@@ -211,15 +205,8 @@ def _from_formula(
         sampled, in_collar = correct_collar(pull, horizon, tol)
         samples.append(in_collar)
     points, weights, heights = map(np.concatenate, zip(*samples))
-    return ExteriorData(
-        pull.vertex_values,
-        constants[pieces],
-        points,
-        weights,
-        heights,
-        not pull.has_energy,
-        sampled,
-    )
+    values, diverges = pull.vertex_values, not pull.has_energy
+    return ExteriorData(values, constants[pieces], points, weights, heights, diverges, sampled)
 
 
 def _require_collar(

@@ -140,10 +140,8 @@ class Resolution:
         reached = complement.facets_within(self._horizon)
         beyond = complement.outline.beyond_facets()[reached]
         volumes = (geometry.boundary.areas * complement.layer_thickness(self._horizon))[reached]
-        weights, values = (
-            volumes * self._kernel(complement.facet_gaps[reached]),
-            self._pull.g(beyond),
-        )
+        weights = volumes * self._kernel(complement.facet_gaps[reached])
+        values = self._pull.g(beyond)
         corners = geometry.cells[self._probes.is_probed]
         shares = geometry.volumes[self._probes.is_probed, None] / (geometry.dim + 1)
         plane = _fit_plane(

@@ -14,11 +14,13 @@ Cells of the collar have no tail, and skip steps 2 and 3.
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature, Probes
 from dolfinx_nonlocal.data.cubature.boxes import Simplices, scattered
+from dolfinx_nonlocal.data.cubature.estimates import Target
 from dolfinx_nonlocal.data.cubature.probing import select_probes
 from dolfinx_nonlocal.data.exterior.complement import Complement
 from dolfinx_nonlocal.data.fields import Formula
@@ -36,6 +38,7 @@ _FLUX, _KERNEL, _ENERGY = range(3)
 _HUGE = 1e40  # in half-widths of the cube: steep enough to saturate a graph, yet safe to square
 
 
+@dataclass
 class Pull:
     """What g does to the nearest part of Ω, as a target for cubature over the tiling.
 
@@ -47,13 +50,13 @@ class Pull:
         tail_factor: Multiplies the weights in the last panel.
     """
 
-    def __init__(
-        self, complement: Complement, g: Formula, vertex_values: np.ndarray, density: Density,
-        factor: Factor | None,
-    ) -> None:  # fmt: skip
-        self.complement, self.g, self.factor = complement, g, factor
-        self.vertex_values, self.density = vertex_values, density
-        self.has_energy, self.tail_factor = True, 1.0
+    complement: Complement
+    g: Formula
+    vertex_values: np.ndarray
+    density: Density
+    factor: Factor | None
+    has_energy: bool = True
+    tail_factor: float = 1.0
 
     def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, jacobians = self.complement.tiling.place(tiles, t)
@@ -149,7 +152,8 @@ def sample_pieces(pull: Pull, varies: np.ndarray, probed: np.ndarray, tol: float
     if rates[_FLUX] < rates[_KERNEL] < np.inf:
         tolerances[_FLUX] *= rates[_FLUX] / rates[_KERNEL]
     budget = fitted.SAMPLE_BUDGET[tiling.dim - 1]
-    cubature = Cubature(pull, boxes[chosen], tolerances, budget, probes)
+    target = Target(pull.place, pull.read, pull.integrands)
+    cubature = Cubature(target, boxes[chosen], tolerances, budget, probes)
     if (error := cubature.shortfall * tol + excess.max() + tiling.misfit) > tol:
         warnings.warn(
             f"assembly_tol={tol:g} was not met for g beyond the mesh, whose pull on Ω may be off "
@@ -161,31 +165,24 @@ def sample_pieces(pull: Pull, varies: np.ndarray, probed: np.ndarray, tol: float
     return _in_space(points), weights, pull.read(points)
 
 
-class _CellPull:
-    """The pull of g on simplices, as a target for cubature.
+def _pull_of_cells(pull: Pull, simplices: Simplices, plane: Plane, horizon: float) -> Target:
+    """The function is g less a plane, so that a low feature on a slope stands out from its box.
 
-    The function is g less a plane, so that a low feature on a slope stands out from its box. The
-    integrands are the flux, the kernel, and the kernel times that function.
+    The integrands are the flux, the kernel, and the kernel times that function.
     """
 
-    def __init__(self, pull: Pull, simplices: Simplices, plane: Plane, horizon: float) -> None:
-        def density(r: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            # Samples meet whole cells of Ω, which the horizon leaves gradually. So distances are
-            # bent to stay below it, lest the cubature chase the kernel's jump.
-            return pull.density(r / np.hypot(1, r / horizon), rise)
+    def density(r: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Samples meet whole cells of Ω, which the horizon leaves gradually. So distances are
+        # bent to stay below it, lest the cubature chase the kernel's jump.
+        return pull.density(r / np.hypot(1, r / horizon), rise)
 
-        self._pull = Pull(pull.complement, pull.g, pull.vertex_values, density, pull.factor)
-        self._pull.has_energy, self._simplices, self._plane = False, simplices, plane
+    bent = replace(pull, density=density, has_energy=False)
 
-    def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._simplices.place(tiles, t)
-
-    def read(self, x: np.ndarray) -> np.ndarray:
-        return self._pull.g.integrable(x) - self._plane(x)
-
-    def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        flux_and_kernel = self._pull.integrands(x, values + self._plane(x))
+    def integrands(x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        flux_and_kernel = bent.integrands(x, values + plane(x))
         return np.hstack([flux_and_kernel, flux_and_kernel[:, [_KERNEL]] * values[:, None]])
+
+    return Target(simplices.place, lambda x: pull.g.integrable(x) - plane(x), integrands)
 
 
 def sample_cells(
@@ -195,7 +192,7 @@ def sample_cells(
     geometry = pull.complement.geometry
     dim, tile_of_cell = geometry.dim, np.cumsum(cells) - 1
     corners = geometry.points[geometry.cells[cells], :dim]
-    target = _CellPull(pull, simplices := Simplices(corners), plane, horizon)
+    target = _pull_of_cells(pull, simplices := Simplices(corners), plane, horizon)
     batches = pull.complement.collar_probes(horizon).batches
     in_tiles = ((tile_of_cell[b.cells[cells[b.cells]]], b.barycentric) for b in batches)
     even, hints = select_probes(target.read, corners, in_tiles)

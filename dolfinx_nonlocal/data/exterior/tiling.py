@@ -47,9 +47,8 @@ class Tiling:
         )
         self.volumes, corners = volumes_of(corners) * scale**dim, centre + scale * corners
         boundary = geometry.boundary
-        heights = np.vecdot(
-            geometry.points[boundary.facets[:, 0], :dim] - centre, boundary.normals[:, :dim]
-        )
+        on_facets = geometry.points[boundary.facets[:, 0], :dim]
+        heights = np.vecdot(on_facets - centre, boundary.normals[:, :dim])
         mesh_volume = heights @ boundary.areas / dim  # by the divergence theorem
         filled = (self.volumes.sum() + mesh_volume) / (2 * scale) ** dim
         self.misfit = abs(float(filled) - 1)

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.meshes.arrays import require_cells
-from dolfinx_nonlocal.meshes.generation.features import Circle, Layout, Shape
+from dolfinx_nonlocal.meshes.generation.features import Circle, Guides, Shape
 from dolfinx_nonlocal.meshes.generation.sizing import REMEDY, Frame, Sizing, cells_in_layers
 from dolfinx_nonlocal.spaces.geometry import Geometry
 
@@ -21,29 +21,28 @@ def require_interval(comm: MPI.Comm, length: float, sizing: Sizing) -> None:
 
 def require_ball(comm: MPI.Comm, sizing: Sizing) -> None:
     """Refuse a unit ball that cannot fit."""
+
+    def in_collar(distance: np.ndarray) -> np.ndarray:
+        return np.maximum(sizing.graded(distance), sizing.growth * distance)
+
     inside = cells_in_layers(3, 1, sizing.graded, lambda d: 4 * math.pi * (1 - d) ** 2)
-    collar = cells_in_layers(
-        3,
-        sizing.collar,
-        lambda d: np.maximum(sizing.graded(d), sizing.growth * d),
-        lambda d: 4 * math.pi * (1 + d) ** 2,
-    )
+    collar = cells_in_layers(3, sizing.collar, in_collar, lambda d: 4 * math.pi * (1 + d) ** 2)
     require_cells(comm, 3, inside + collar, REMEDY)
 
 
 def require_plane(
-    comm: MPI.Comm, boundary: list[Shape], frame: Frame, sizing: Sizing, layout: Layout
+    comm: MPI.Comm, boundary: list[Shape], frame: Frame, sizing: Sizing, guides: Guides
 ) -> float:
     """Refuse a plane mesh that cannot fit, or estimate its cells. `sizing` is in the frame."""
     areas, lengths = np.array([_area_and_length(shape, frame) for shape in boundary]).T
     area, perimeter = areas[0] - areas[1:].sum(), lengths.sum()
-    graded_wall = perimeter if layout.toward_boundary else 0
+    graded_wall = perimeter if guides.toward_boundary else 0
     # Cells are small on one side of ∂Ω, and on both sides of the other targets.
-    sides = graded_wall + 2 * sum(min(_area_and_length(x, frame)[1], 1e3) for x in layout.targets)
+    sides = graded_wall + 2 * sum(min(_area_and_length(x, frame)[1], 1e3) for x in guides.targets)
     cells = cells_in_layers(2, 1, lambda d: np.full_like(d, sizing.h), lambda _: area)
     if sizing.grading > 1:
         depth = min(area / sides, 1) if sides else 1
-        turn = 2 * math.pi * len(layout.targets)
+        turn = 2 * math.pi * len(guides.targets)
         graded = cells_in_layers(2, depth, sizing.graded, lambda d: sides + turn * d)
         cells = max(cells, graded) if sides else cells + graded
     if sizing.collar:

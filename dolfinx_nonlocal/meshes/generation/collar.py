@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.meshes.arrays import Arrays, build_like
+from dolfinx_nonlocal.meshes.arrays import Arrays, build
 from dolfinx_nonlocal.meshes.generation.budget import require_collar
 from dolfinx_nonlocal.meshes.generation.line import with_collar
 from dolfinx_nonlocal.meshes.generation.sizing import Frame, Sizing
@@ -31,8 +31,8 @@ def add_collar(domain: Domain, width: float, *, collar_growth: float = 0) -> Dom
     require_collar(domain.comm, geometry, sizing)
     if dim == 1:
         mesh = Arrays(geometry.points[:, :1], geometry.cells, geometry.in_omega)
-        return build_like(domain, lambda: with_collar(mesh, sizing, np.zeros(0), []))
-    wider = build_like(domain, lambda: _surrounded(geometry, sizing))
+        return build(domain.comm, lambda: with_collar(mesh, sizing, np.zeros(0), []))
+    wider = build(domain.comm, lambda: _surrounded(geometry, sizing))
     wider.curves = domain.curves
     return wider
 

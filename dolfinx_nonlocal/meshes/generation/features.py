@@ -54,7 +54,7 @@ def point(name: str, value: object) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Guides:
     """The `grade_toward` and `fit` keywords, checked.
 
     Attributes:
@@ -68,7 +68,7 @@ class Layout:
     fitted: list[Shape]
 
     @classmethod
-    def checked(cls, dim: int, grade_toward: Features, fit: Features) -> "Layout":
+    def checked(cls, dim: int, grade_toward: Features, fit: Features) -> "Guides":
         items = _listed(grade_toward)
         words = [one_of("grade_toward", x, ["boundary"]) for x in items if isinstance(x, str)]
         targets = [_shape("grade_toward", dim, x) for x in items if not isinstance(x, str)]

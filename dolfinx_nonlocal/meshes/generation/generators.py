@@ -12,7 +12,7 @@ from dolfinx_nonlocal.meshes.generation.budget import require_ball, require_inte
 from dolfinx_nonlocal.meshes.generation.features import (
     Circle,
     Features,
-    Layout,
+    Guides,
     Shape,
     Sphere,
     coordinates,
@@ -58,9 +58,9 @@ def interval(
     a = real_in("a", a, -math.inf)
     b = real_in("b", b, a)
     sizing = Sizing.checked(h, grading, collar, collar_growth)
-    layout = Layout.checked(1, grade_toward, fit)
+    guides = Guides.checked(1, grade_toward, fit)
     require_interval(comm, b - a, sizing)
-    return build(comm, lambda: mesh_interval(a, b, sizing, layout))
+    return build(comm, lambda: mesh_interval(a, b, sizing, guides))
 
 
 def polygon(
@@ -100,7 +100,7 @@ def polygon(
     if not (shape := shapely.Polygon(corners)).is_valid:
         raise ValueError(f"The polygon must be simple: {shapely.is_valid_reason(shape)}.")
     sizing = Sizing.checked(h, grading, collar, collar_growth)
-    return _plane(comm, [np.r_[corners, corners[:1]]], sizing, Layout.checked(2, grade_toward, fit))
+    return _plane(comm, [np.r_[corners, corners[:1]]], sizing, Guides.checked(2, grade_toward, fit))
 
 
 def rectangle(
@@ -126,7 +126,7 @@ def rectangle(
         )
     ring = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1), (x0, y0)])
     sizing = Sizing.checked(h, grading, collar, collar_growth)
-    return _plane(comm, [ring], sizing, Layout.checked(2, grade_toward, fit), np.array([[True]]))
+    return _plane(comm, [ring], sizing, Guides.checked(2, grade_toward, fit), np.array([[True]]))
 
 
 def l_shape(
@@ -145,7 +145,7 @@ def l_shape(
     """
     sizing = Sizing.checked(h, grading, collar, collar_growth)
     boxes = np.array([[True, True], [False, True]])
-    return _plane(comm, [_L_SHAPE], sizing, Layout.checked(2, grade_toward, fit), boxes)
+    return _plane(comm, [_L_SHAPE], sizing, Guides.checked(2, grade_toward, fit), boxes)
 
 
 def disk(
@@ -161,7 +161,7 @@ def disk(
 ) -> Domain:
     """Mesh a disk about the origin. The keywords are those of `polygon`."""
     sizing = Sizing.checked(h, grading, collar, collar_growth)
-    return _plane(comm, [Circle(radius)], sizing, Layout.checked(2, grade_toward, fit))
+    return _plane(comm, [Circle(radius)], sizing, Guides.checked(2, grade_toward, fit))
 
 
 def annulus(
@@ -180,7 +180,7 @@ def annulus(
     inner = real_in("inner", inner, 0)
     circles: list[Shape] = [Circle(real_in("outer", outer, inner)), Circle(inner)]
     sizing = Sizing.checked(h, grading, collar, collar_growth)
-    return _plane(comm, circles, sizing, Layout.checked(2, grade_toward, fit))
+    return _plane(comm, circles, sizing, Guides.checked(2, grade_toward, fit))
 
 
 def ball(
@@ -206,7 +206,7 @@ def _plane(
     comm: MPI.Comm,
     boundary: list[Shape],
     sizing: Sizing,
-    layout: Layout,
+    guides: Guides,
     boxes: np.ndarray | None = None,
 ) -> Domain:
     """Mesh Ω. If `boxes` marks the equal boxes that it is made of, a plain mesh is a grid."""
@@ -214,16 +214,16 @@ def _plane(
     outer = boundary[0]
     extent = outer.radius * np.array([(-1, -1), (1, 1)]) if isinstance(outer, Circle) else outer
     frame = Frame.around(extent)
-    is_plain = sizing.grading == 1 and not (sizing.growth or layout.targets or layout.fitted)
+    is_plain = sizing.grading == 1 and not (sizing.growth or guides.targets or guides.fitted)
     if boxes is not None and is_plain:
         xs, ys = np.unique(extent[:, 0]), np.unique(extent[:, 1])
         sizing = replace(sizing, h=min(sizing.h, xs[1] - xs[0], ys[1] - ys[0]))  # no slivers
-        require_plane(comm, boundary, frame, sizing.within(frame), layout)
+        require_plane(comm, boundary, frame, sizing.within(frame), guides)
         return build(comm, lambda: mesh_boxes(xs, ys, boxes, sizing))
     from dolfinx_nonlocal.meshes.generation.plane import mesh_plane  # loads Shapely
 
-    cells = require_plane(comm, boundary, frame, sizing.within(frame), layout)
-    domain = build(comm, lambda: mesh_plane(boundary, frame, sizing.within(frame), layout, cells))
-    circles = [x for x in boundary + layout.targets + layout.fitted if isinstance(x, Circle)]
+    cells = require_plane(comm, boundary, frame, sizing.within(frame), guides)
+    domain = build(comm, lambda: mesh_plane(boundary, frame, sizing.within(frame), guides, cells))
+    circles = [x for x in boundary + guides.targets + guides.fitted if isinstance(x, Circle)]
     domain.curves = tuple(Sphere(x.center, x.radius) for x in dict.fromkeys(circles))
     return domain

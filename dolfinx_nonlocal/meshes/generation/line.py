@@ -6,20 +6,20 @@ import numpy as np
 
 from dolfinx_nonlocal.meshes.arrays import Arrays
 from dolfinx_nonlocal.meshes.generation.division import divide
-from dolfinx_nonlocal.meshes.generation.features import Layout
+from dolfinx_nonlocal.meshes.generation.features import Guides
 from dolfinx_nonlocal.meshes.generation.sizing import Sizing, whole_cells
 
 _SAME_POINT = 1e-10  # distance, relative to the interval, below which two given points are one
 
 
-def mesh_interval(a: float, b: float, sizing: Sizing, layout: Layout) -> Arrays:
+def mesh_interval(a: float, b: float, sizing: Sizing, guides: Guides) -> Arrays:
     """Mesh (a, b) and its collar."""
     tolerance = _SAME_POINT * (b - a)
-    targets, fitted = (np.array(x, float).ravel() for x in (layout.targets, layout.fitted))
+    targets, fitted = (np.array(x, float).ravel() for x in (guides.targets, guides.fitted))
     marks = np.r_[targets, fitted]
     if (outside := np.abs(marks - np.clip(marks, a, b)) > sizing.collar + tolerance).any():
         raise ValueError(f"x = {marks[outside][0]:g} lies outside the mesh. Widen the collar.")
-    attractors = np.r_[targets, [a, b] if layout.toward_boundary else []]
+    attractors = np.r_[targets, [a, b] if guides.toward_boundary else []]
 
     x = [np.array([a])]
     for start, end in pairwise(_split(a, b, targets, tolerance)):
@@ -52,9 +52,7 @@ def with_collar(
     origins, first_sizes = np.array([*zip(x[ends], lengths[ends], strict=True), *sources]).T
 
     def size(at: np.ndarray) -> np.ndarray:
-        grown = np.maximum(
-            first_sizes, first_sizes + sizing.slope * (abs(at - origins) - first_sizes)
-        )
+        grown = first_sizes + sizing.slope * np.maximum(abs(at - origins) - first_sizes, 0)
         return np.minimum(grown.min(axis=1), sizing.coarsest(abs(at - x[ends]).min(axis=1)))
 
     reach = np.maximum(sizing.collar, lengths[ends] / 2)  # no slivers beside Ω

@@ -11,39 +11,39 @@ from dolfinx_nonlocal.meshes.generation.division import SizeOnCurves, divide, sa
 from dolfinx_nonlocal.meshes.generation.features import Shape
 from dolfinx_nonlocal.meshes.generation.rim import WIDEST_ARC
 from dolfinx_nonlocal.meshes.generation.sizing import MUCH_SMALLER, Frame, Sizing, grown_from
-from dolfinx_nonlocal.meshes.generation.triangulate import Skeleton, sizes_at_vertices
+from dolfinx_nonlocal.meshes.generation.triangulate import Wireframe
 
 _GAP_ASPECT = 2.5  # how much longer an edge may be than the gap to the next curve
 
 
 @dataclass(frozen=True)
-class Outline:
-    """The divided curves.
+class DividedCurves:
+    """The vertices and edges on the curves of a plane mesh.
 
     Attributes:
-        skeleton: Vertices and edges, in the frame.
+        wireframe: Vertices and edges, in the frame.
         exact_points: The same vertices in the user's coordinates, without the frame's rounding.
         roles: The role of each edge.
         circles: The centre and radius of each edge's circle, as given; radius 0 if it is straight.
         distances: From each vertex to the nearest target of grading.
     """
 
-    skeleton: Skeleton
+    wireframe: Wireframe
     exact_points: np.ndarray
     roles: np.ndarray
     circles: np.ndarray
     distances: np.ndarray
 
     def region(self, role: Role) -> shapely.Geometry:
-        return _enclosed(self.skeleton.lines(self.roles == role))
+        return _enclosed(self.wireframe.lines(self.roles == role))
 
     def vertices(self, role: Role) -> np.ndarray:
-        return np.unique(self.skeleton.edges[self.roles == role])
+        return np.unique(self.wireframe.edges[self.roles == role])
 
 
 def divide_shapes(
     shapes: list[Shape], roles: np.ndarray, graded: np.ndarray, frame: Frame, sizing: Sizing
-) -> Outline:
+) -> DividedCurves:
     """Divide shapes, given the role of each and whether the mesh is graded toward it."""
     exact, shape_of = Curves.of(shapes)
     curves, roles = exact.within(frame), roles[shape_of]
@@ -77,14 +77,13 @@ def divide_shapes(
     places = sections.on_curve(section[first], t[first])
     points = curves.at(*places)
 
-    sizes = sizes_at_vertices(points, edges)
-    sizes[sizes == 0] = wanted(points[sizes == 0])
-    skeleton = Skeleton(points, edges, sizes)
-    if not shapely.is_simple(shapely.multilinestrings(skeleton.lines())):
+    wireframe = Wireframe.of(points, edges)
+    wireframe.sizes[wireframe.sizes == 0] = wanted(points[wireframe.sizes == 0])
+    if not shapely.is_simple(shapely.multilinestrings(wireframe.lines())):
         raise ValueError("Two curves touch so flatly that their edges cross. Move them apart.")
     curve = sections.curve[section[:-1][is_edge]]
     circles = np.c_[exact.start, exact.radius][curve]
-    return Outline(skeleton, exact.at(*places), roles[curve], circles, to_targets(points))
+    return DividedCurves(wireframe, exact.at(*places), roles[curve], circles, to_targets(points))
 
 
 def _enclosed(lines: np.ndarray) -> shapely.Geometry:
@@ -99,10 +98,8 @@ def _region(sections: Sections, is_chosen: np.ndarray) -> shapely.Geometry:
     lines = [shapely.get_coordinates(line) for line in chosen.lines()]
     junctions: dict[int, np.ndarray] = {}
     for line, (start, end) in zip(lines, chosen.ends, strict=True):  # close the gaps of rounding
-        line[0], line[-1] = (
-            junctions.setdefault(start, line[0]),
-            junctions.setdefault(end, line[-1]),
-        )
+        line[0] = junctions.setdefault(start, line[0])
+        line[-1] = junctions.setdefault(end, line[-1])
     return _enclosed(np.array([shapely.LineString(line) for line in lines]))
 
 
@@ -153,9 +150,8 @@ def _shape_regular(sections: Sections, wanted: Callable[[np.ndarray], np.ndarray
         x = sections.at(section, t)
         size, spots = np.minimum(wanted(x), longest[section]), shapely.points(x)
         spot, other = tree.query(spots, "dwithin", size / _GAP_ASPECT)
-        apart = (sections.ends[section[spot], :, None] != sections.ends[other, None, :]).all(
-            axis=(1, 2)
-        )
+        differ = sections.ends[section[spot], :, None] != sections.ends[other, None, :]
+        apart = differ.all(axis=(1, 2))
         spot, other = spot[apart], other[apart]
         gaps = np.maximum(shapely.distance(spots[spot], tree.geometries[other]), SAME_POINT)
         np.minimum.at(size, spot, _GAP_ASPECT * gaps)

@@ -9,44 +9,44 @@ from dolfinx_nonlocal.meshes.arrays import Arrays
 from dolfinx_nonlocal.meshes.generation import rim
 from dolfinx_nonlocal.meshes.generation.curves import SAME_POINT, Curves, Role
 from dolfinx_nonlocal.meshes.generation.division import divide
-from dolfinx_nonlocal.meshes.generation.features import Circle, Layout, Shape
-from dolfinx_nonlocal.meshes.generation.outline import Outline, divide_shapes
+from dolfinx_nonlocal.meshes.generation.features import Circle, Guides, Shape
+from dolfinx_nonlocal.meshes.generation.outline import DividedCurves, divide_shapes
 from dolfinx_nonlocal.meshes.generation.sizing import MUCH_SMALLER, SLOPE, Frame, Sizing, grown_from
 from dolfinx_nonlocal.meshes.generation.subdivision import subdivide
-from dolfinx_nonlocal.meshes.generation.triangulate import Skeleton, sizes_at_vertices, triangulate
+from dolfinx_nonlocal.meshes.generation.triangulate import Wireframe, triangulate
 
 _MOST_FOR_GMSH = 150_000  # cells; beyond, its time per cell grows steeply
 
 
 def mesh_plane(
-    boundary: list[Shape], frame: Frame, sizing: Sizing, layout: Layout, expected_cells: float
+    boundary: list[Shape], frame: Frame, sizing: Sizing, guides: Guides, expected_cells: float
 ) -> Arrays:
     """Mesh a polygon, or an annulus or disk, outer circle first. `sizing` is in the frame."""
     if expected_cells > _MOST_FOR_GMSH:
         sizing = sizing.before_halving(math.ceil(math.log(expected_cells / _MOST_FOR_GMSH, 4)))
-    rims = _rims(boundary, frame, sizing, layout) if sizing.collar else []
-    groups = (boundary, rims, layout.targets, layout.fitted)
+    rims = _rims(boundary, frame, sizing, guides) if sizing.collar else []
+    groups = (boundary, rims, guides.targets, guides.fitted)
     counts = [len(group) for group in groups]
     roles = np.repeat([Role.BOUNDARY, Role.RIM, Role.FITTED, Role.FITTED], counts)
-    graded = np.repeat([layout.toward_boundary, False, True, False], counts)
+    graded = np.repeat([guides.toward_boundary, False, True, False], counts)
     outline = divide_shapes(
         [shape for group in groups for shape in group], roles, graded, frame, sizing
     )
 
-    skeleton, faces = outline.skeleton, outline.skeleton.faces()
+    wireframe, faces = outline.wireframe, outline.wireframe.faces()
     probes = shapely.point_on_surface(faces)
     inside = shapely.contains(outline.region(Role.BOUNDARY), probes)
     new, cells = _fill_omega(outline, faces[inside], sizing)
     in_omega = np.ones(len(cells), bool)
     if rims:
         collar = faces[~inside & shapely.contains(outline.region(Role.RIM), probes)]
-        more, added = _fill_collar(skeleton, collar, outline.vertices(Role.BOUNDARY), sizing)
-        added[added >= len(skeleton.points)] += len(new)
+        more, added = _fill_collar(wireframe, collar, outline.vertices(Role.BOUNDARY), sizing)
+        added[added >= len(wireframe.points)] += len(new)
         new, cells = np.r_[new, more], np.r_[cells, added]
         in_omega = np.r_[in_omega, np.zeros(len(added), bool)]
     mesh = Arrays(np.r_[outline.exact_points, frame.outward(new)], cells, in_omega)
     curved = outline.circles[:, 2] > 0
-    return subdivide(mesh, skeleton.edges[curved], outline.circles[curved], sizing.halvings)
+    return subdivide(mesh, wireframe.edges[curved], outline.circles[curved], sizing.halvings)
 
 
 def collar_in_plane(
@@ -57,8 +57,10 @@ def collar_in_plane(
     Returns:
         The new points, and triangles that number them after the given ones.
     """
-    wall = Skeleton(points, edges, sizes_at_vertices(points, edges))
-    region = shapely.multipolygons(_faces_with(wall.faces(), behind))
+    wall = Wireframe.of(points, edges)
+    faces = wall.faces()
+    meshed = shapely.STRtree(shapely.points(behind)).query(faces, "contains")[0]
+    region = shapely.multipolygons(faces[np.unique(meshed)])
     width = max(sizing.collar, wall.sizes.max() / 2)
     size = float(min(sizing.coarsest(width), wall.sizes.max() + sizing.slope * width))
     beside_wall = grown_from(points, wall.sizes)
@@ -73,44 +75,39 @@ def collar_in_plane(
     divided = [sides.at(np.full(len(t), k), t) for k, t in enumerate(parameters)]
     ends = np.concatenate([np.stack([x[:-1], x[1:]], axis=1) for x in divided])
     rim_points, rim_edges = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)
-    all_points, all_edges = (
-        np.r_[points, rim_points],
-        np.r_[edges, len(points) + rim_edges.reshape(-1, 2)],
-    )
-    skeleton = Skeleton(all_points, all_edges, sizes_at_vertices(all_points, all_edges))
+    all_edges = np.r_[edges, len(points) + rim_edges.reshape(-1, 2)]
+    wireframe = Wireframe.of(np.r_[points, rim_points], all_edges)
 
-    faces = skeleton.faces()
+    faces = wireframe.faces()
     probes = shapely.point_on_surface(faces)
     faces = faces[shapely.contains(grown, probes) & ~shapely.contains(region, probes)]
-    new, cells = _fill_collar(skeleton, faces, np.arange(len(points)), sizing)
+    new, cells = _fill_collar(wireframe, faces, np.arange(len(points)), sizing)
     return np.r_[rim_points, new], cells
 
 
-def _faces_with(faces: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return faces[np.unique(shapely.STRtree(shapely.points(points)).query(faces, "contains")[0])]
-
-
 def _fill_collar(
-    skeleton: Skeleton, faces: np.ndarray, wall: np.ndarray, sizing: Sizing
+    wireframe: Wireframe, faces: np.ndarray, wall: np.ndarray, sizing: Sizing
 ) -> tuple[np.ndarray, np.ndarray]:
-    small = np.flatnonzero(skeleton.sizes < (np.inf if sizing.growth else MUCH_SMALLER * sizing.h))
-    return triangulate(skeleton, faces, sizing.coarsest_formula("F1"), wall, small, sizing.slope)
+    small = np.flatnonzero(wireframe.sizes < (np.inf if sizing.growth else MUCH_SMALLER * sizing.h))
+    return triangulate(wireframe, faces, sizing.coarsest_formula("F1"), wall, small, sizing.slope)
 
 
-def _fill_omega(outline: Outline, faces: np.ndarray, sizing: Sizing) -> tuple[np.ndarray, ...]:
+def _fill_omega(
+    outline: DividedCurves, faces: np.ndarray, sizing: Sizing
+) -> tuple[np.ndarray, ...]:
     origins = np.flatnonzero(outline.distances <= min(SAME_POINT, sizing.smallest / 2))
     graded = sizing.grading > 1 and len(origins)
     formula = sizing.graded_formula("F1") if graded else f"{sizing.h:.17f}"
-    small = outline.skeleton.sizes < MUCH_SMALLER * sizing.graded(outline.distances)
-    return triangulate(outline.skeleton, faces, formula, origins, np.flatnonzero(small), SLOPE)
+    small = outline.wireframe.sizes < MUCH_SMALLER * sizing.graded(outline.distances)
+    return triangulate(outline.wireframe, faces, formula, origins, np.flatnonzero(small), SLOPE)
 
 
-def _rims(boundary: list[Shape], frame: Frame, sizing: Sizing, layout: Layout) -> list[Shape]:
+def _rims(boundary: list[Shape], frame: Frame, sizing: Sizing, guides: Guides) -> list[Shape]:
     # A collar thinner than the cells beside it would be made of slivers.
-    width = max(sizing.collar, min(sizing.smallest if layout.toward_boundary else sizing.h, 1) / 2)
+    width = max(sizing.collar, min(sizing.smallest if guides.toward_boundary else sizing.h, 1) / 2)
     if isinstance(boundary[0], Circle):
         radii = Curves.of(boundary)[0].within(frame).radius
-        given = Curves.of(layout.targets + layout.fitted)[0].within(frame)
+        given = Curves.of(guides.targets + guides.fitted)[0].within(frame)
         concentric = given.radius[(given.radius > 0) & ~given.start.any(axis=1)]
         ends = rim.around_annulus(radii[1:].sum(), width, sizing, list(concentric))
         return [Circle(round(radius, 9) * frame.scale) for radius in ends if radius]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -64,16 +64,12 @@ class Sizing:
         )
 
     def within(self, frame: Frame) -> "Sizing":
-        return Sizing(
-            frame.inward_length(self.h), self.grading, frame.inward_length(self.collar), self.growth
-        )
+        return replace(self, h=frame.inward_length(self.h), collar=frame.inward_length(self.collar))
 
     def before_halving(self, times: int) -> "Sizing":
         """The sizing of a mesh that has this one after its edges are halved several times."""
-        factor = 2**times
-        return Sizing(
-            factor * self.h, self.grading, self.collar, min(factor * self.growth, 2 * SLOPE), times
-        )
+        growth = min(2**times * self.growth, 2 * SLOPE)
+        return replace(self, h=2**times * self.h, growth=growth, halvings=times)
 
     @property
     def smallest(self) -> float:

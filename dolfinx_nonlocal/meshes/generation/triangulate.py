@@ -13,7 +13,7 @@ _MOST_SLIVERS = 50  # sharp corners need some
 
 
 @dataclass(frozen=True)
-class Skeleton:
+class Wireframe:
     """Vertices and edges that a mesh must have, in the frame.
 
     Attributes:
@@ -26,6 +26,14 @@ class Skeleton:
     edges: np.ndarray
     sizes: np.ndarray
 
+    @classmethod
+    def of(cls, points: np.ndarray, edges: np.ndarray) -> "Wireframe":
+        """With the mean length of the edges at each vertex for its size; zero if it has none."""
+        lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+        total = np.bincount(edges.ravel(), np.repeat(lengths, 2), len(points))
+        counts = np.bincount(edges.ravel(), minlength=len(points))
+        return cls(points, edges, total / np.maximum(counts, 1))
+
     def lines(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         return shapely.linestrings(self.points[self.edges[chosen]])
 
@@ -34,25 +42,18 @@ class Skeleton:
         return shapely.get_parts(shapely.polygonize(self.lines()))
 
 
-def sizes_at_vertices(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The mean length of the edges at each vertex; zero where there is none."""
-    lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
-    total = np.bincount(edges.ravel(), np.repeat(lengths, 2), len(points))
-    return total / np.maximum(np.bincount(edges.ravel(), minlength=len(points)), 1)
-
-
 def triangulate(
-    skeleton: Skeleton,
+    wireframe: Wireframe,
     faces: np.ndarray,
     formula: str,
     origins: np.ndarray,
     sources: np.ndarray,
     slope: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mesh some faces of a skeleton without dividing its edges.
+    """Mesh some faces of a wireframe without dividing its edges.
 
     Args:
-        skeleton: The vertices and edges.
+        wireframe: The vertices and edges.
         faces: The polygons to fill.
         formula: The cell size, in terms of the distance `F1` from the origins.
         origins: Numbers of vertices.
@@ -60,19 +61,19 @@ def triangulate(
         slope: How fast they grow with the distance.
 
     Returns:
-        The new points, and triangles that number them after the skeleton's.
+        The new points, and triangles that number them after the wireframe's.
     """
     # With thousands of vertices on one circle, the frontal method may stop early and in silence.
     for algorithm in (_FRONTAL, _DELAUNAY):
         with gmsh_model() as gmsh:
             gmsh.option.setNumber("Mesh.Algorithm", algorithm)
-            _add_faces(gmsh, skeleton, faces)
-            set_sizes(gmsh, formula, origins + 1, sources + 1, skeleton.sizes[sources], slope)
+            _add_faces(gmsh, wireframe, faces)
+            set_sizes(gmsh, formula, origins + 1, sources + 1, wireframe.sizes[sources], slope)
             generate(gmsh, 2)
             points, cells = nodes_by_tag(gmsh)[:, :2], simplices(gmsh, 2)
-            given = [gmsh.model.mesh.getNodes(0, k + 1)[0][0] for k in range(len(skeleton.points))]
-        sizes = np.full(len(points), np.inf)  # known on the skeleton only
-        sizes[given] = skeleton.sizes
+            given = [gmsh.model.mesh.getNodes(0, k + 1)[0][0] for k in range(len(wireframe.points))]
+        sizes = np.full(len(points), np.inf)  # known on the wireframe only
+        sizes[given] = wireframe.sizes
         if _is_refined(points[cells], sizes[cells]):
             break
     else:
@@ -94,9 +95,9 @@ def _is_refined(corners: np.ndarray, sizes: np.ndarray) -> bool:
     return bool(slivers <= _MOST_SLIVERS and (longest <= 10 * sizes.max(axis=1)).all())
 
 
-def _add_faces(gmsh: Any, skeleton: Skeleton, faces: np.ndarray) -> None:
+def _add_faces(gmsh: Any, wireframe: Wireframe, faces: np.ndarray) -> None:
     geo = gmsh.model.geo
-    tag_at = {(x, y): k for k, (x, y) in enumerate(skeleton.points.tolist(), start=1)}
+    tag_at = {(x, y): k for k, (x, y) in enumerate(wireframe.points.tolist(), start=1)}
     for (x, y), tag in tag_at.items():
         geo.addPoint(x, y, 0, tag=tag)
     lines: dict[tuple[int, int], int] = {}
@@ -116,13 +117,13 @@ def _add_faces(gmsh: Any, skeleton: Skeleton, faces: np.ndarray) -> None:
         geo.addPlaneSurface(loops, surface)
 
     # Edges that bound no face, and single points, lie inside one.
-    loose = np.array([(a, b) for a, b in skeleton.edges + 1 if (a, b) not in lines], int)
+    loose = np.array([(a, b) for a, b in wireframe.edges + 1 if (a, b) not in lines], int)
     loose = loose.reshape(-1, 2)
-    single = np.setdiff1d(np.arange(len(skeleton.points)), skeleton.edges)
-    middles, embedded = skeleton.points[loose - 1].mean(axis=1), []
+    single = np.setdiff1d(np.arange(len(wireframe.points)), wireframe.edges)
+    middles, embedded = wireframe.points[loose - 1].mean(axis=1), []
     for surface, face in enumerate(faces, start=1):
         edges = loose[shapely.contains_xy(face, *middles.T)]
-        points = single[shapely.contains_xy(face, *skeleton.points[single].T)]
+        points = single[shapely.contains_xy(face, *wireframe.points[single].T)]
         embedded += [(1, [line(a, b) for a, b in edges], surface), (0, points + 1, surface)]
     geo.synchronize()
     for dim, entities, surface in embedded:

@@ -69,7 +69,7 @@ LEAST_ROUGH_SHARE = 1e-2
 # polynomial.
 LEAST_EXPRESSION_DEGREE = 6
 
-# The skin of a curved boundary: data/exterior/skin.py and outline.py
+# The skin of a curved boundary: data/exterior/outline.py
 
 # From this turn on, in 2D and 3D, a vertex is a corner and no sign of a curve.
 # [test_data_for_the_true_circle_hold_on_the_polygon]
