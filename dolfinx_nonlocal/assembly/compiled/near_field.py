@@ -5,12 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.near.close import KNOWN_PAIRS, KnownPairs
-from dolfinx_nonlocal.assembly.kernels.near.driver import (
-    LEAF_WORK,
-    NearField,
-    Scratch,
-    integrate_leaves,
-)
+from dolfinx_nonlocal.assembly.kernels.near.driver import Scratch, integrate_leaves
+from dolfinx_nonlocal.assembly.kernels.near.leaf import LEAF, NearPairs
 from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING
 from dolfinx_nonlocal.assembly.kernels.near.output import MOST_LEAF_ROWS, Output, SparseRows
 from dolfinx_nonlocal.assembly.kernels.pairs.work import PAIR_WORK, STACK_SHAPE
@@ -35,7 +31,7 @@ class _Worker:
 
     def __init__(self, plan: Plan, states: np.ndarray, settings: Record) -> None:
         self._settings, self._energy, unknowns = settings, 0.0, plan.forest.row_count
-        self._near = NearField(
+        self._near = NearPairs(
             plan.forest.elements, states, plan.forest.clusters, plan.partner_starts, plan.partners,
             plan.accuracy.rules,
         )  # fmt: skip
@@ -45,7 +41,7 @@ class _Worker:
             np.zeros(KNOWN_PAIRS, np.uint64), np.empty((KNOWN_PAIRS, 2 * size, 2 * size))
         )
         self._scratch = Scratch(
-            new_record(LEAF_WORK), new_record(PAIR_WORK), np.empty(most_met, MEETING),
+            new_record(LEAF), new_record(PAIR_WORK), np.empty(most_met, MEETING),
             np.zeros(STACK_SHAPE, FACE), known,
         )  # fmt: skip
         slots = min(unknowns, size * most_met)

@@ -14,6 +14,7 @@ from dolfinx_nonlocal.assembly.kernels.far.skeleton import (
     build_skeletons,
     transfer,
 )
+from dolfinx_nonlocal.assembly.kernels.records import FACET
 from dolfinx_nonlocal.assembly.plan.accuracy import Accuracy
 from dolfinx_nonlocal.assembly.plan.plan import Plan, ranges, runs
 from dolfinx_nonlocal.assembly.rules.table import rule_table
@@ -94,7 +95,8 @@ class NestedBasis:
 
         most_blocks = int((clusters["tier"] >= 0).sum()) * LARGEST_SKELETON // LANES
         points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
-        self.skeletons = Skeletons(points, points[:0], *np.zeros((3, len(clusters)), np.int64))
+        places, are_facets = np.zeros((3, len(clusters)), np.int64), clusters["role"] == FACET
+        self.skeletons = Skeletons(points, points[:0], *places, are_facets)
         self._blocks = 0
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
         self._exchange = Exchange(plan, self.skeletons) if comm.size > 1 else None
@@ -188,13 +190,13 @@ class NestedBasis:
         at_skeletons = np.zeros((len(at_cells), self.point_count))
         self._pass(at_skeletons, at_cells, upward=True)
         if self._exchange is not None:
-            self._exchange.complete_charges(at_skeletons)
+            self._exchange.complete(at_skeletons, upward=True)
         return at_skeletons
 
     def potentials(self, at_skeletons: np.ndarray) -> np.ndarray:
         """The reverse of `charges`, from the potentials of own pairs, which it overwrites."""
         at_cells = np.zeros((len(at_skeletons), self.cell_point_count))
         if self._exchange is not None:
-            self._exchange.complete_potentials(at_skeletons)
+            self._exchange.complete(at_skeletons, upward=False)
         self._pass(at_skeletons, at_cells, upward=False)
         return at_cells

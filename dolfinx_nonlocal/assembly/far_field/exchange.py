@@ -36,7 +36,7 @@ class Exchange:
 
     def fetch(self, tier: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Once a tier is built: its clusters that this rank lacks, their sizes and their points."""
-        plan, (points, _, first, blocks, _) = self._plan, self._skeletons
+        plan, (points, _, first, blocks, *_) = self._plan, self._skeletons
         told = self._clusters.read(np.c_[first[self._own], self._sizes[self._own]])
         self._first_at_owner[self._foreign], sizes = told.T.astype(np.int64)
         in_tier = plan.forest.clusters["tier"][self._foreign] == tier
@@ -57,7 +57,7 @@ class Exchange:
                 "Two ranks have built different skeletons for one cluster, as processors that "
                 'round differently would. Use nodes of one kind, or storage="dense".'
             )
-        self._skeletons = _, _, first, blocks, _ = skeletons
+        self._skeletons = _, _, first, blocks, *_ = skeletons
         self._block_starts = self._starts_of_blocks()
         plan, foreign = self._plan, self._foreign
         held, paired = foreign[plan.ownership.is_held[foreign]], foreign[np.isin(foreign, plan.far)]
@@ -66,19 +66,13 @@ class Exchange:
             for part in (held, paired)
         )
 
-    def complete_charges(self, charges: np.ndarray) -> None:
-        """From those of each rank's own cells, to the full ones wherever a pair needs them."""
-        _relay(charges, self._held, self._paired)
+    def complete(self, values: np.ndarray, *, upward: bool) -> None:
+        """Add up the ranks' parts at the owners, and copy the sums to where they are needed.
 
-    def complete_potentials(self, potentials: np.ndarray) -> None:
-        """From those of each rank's own pairs, to the full ones wherever a cluster is held."""
-        _relay(potentials, self._paired, self._held)
-
-
-def _relay(
-    values: np.ndarray, senders: tuple[Halo, np.ndarray], receivers: tuple[Halo, np.ndarray]
-) -> None:
-    """Add some blocks to their owners', and copy the sums to some others."""
-    for blocks in values.reshape(len(values), values.shape[1] // LANES, LANES):
-        blocks += senders[0].collect(blocks[senders[1]])
-        blocks[receivers[1]] = receivers[0].read(blocks)
+        Charges go upward, from the holders of a cluster to its pairs. Potentials go the other way.
+        """
+        ways = (self._held, self._paired) if upward else (self._paired, self._held)
+        (senders, sent), (receivers, received) = ways
+        for blocks in values.reshape(len(values), values.shape[1] // LANES, LANES):
+            blocks += senders.collect(blocks[sent])
+            blocks[received] = receivers.read(blocks)

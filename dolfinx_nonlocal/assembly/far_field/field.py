@@ -92,16 +92,13 @@ class FarField:
         self, pairs: np.ndarray, channels: np.ndarray, charges: np.ndarray, strengths: np.ndarray
     ) -> np.ndarray:
         """Of these far pairs. Their entries in `strengths` are set too."""
-        plan, basis = self.plan, self.basis
+        far, basis = self.plan.far, self.basis
         settings = self._settings_for((channels[:, 0] != STIFFNESS).any())
 
         def run(task: np.ndarray, state: tuple[np.ndarray, Record]) -> None:
-            of_task = np.empty(len(task))
-            far_sums(
-                plan.far[task], plan.forest.clusters, basis.skeletons, settings, channels, charges,
-                state[0], of_task, state[1],
-            )  # fmt: skip
-            strengths[task] = of_task
+            (sums, work), found = state, np.empty(len(task))
+            far_sums(far[task], basis.skeletons, settings, channels, charges, sums, found, work)
+            strengths[task] = found
 
         with raising_together(self._comm):
             shape = len(channels), basis.point_count

@@ -14,6 +14,7 @@ from dolfinx_nonlocal.assembly.rules.faces import (
     HEIGHT,
     measure_face,
     split_at_middle_height,
+    squared_distance,
 )
 from dolfinx_nonlocal.assembly.rules.sections import SECTION, section_density, set_section
 from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE, degree_for
@@ -43,10 +44,7 @@ JUMP_RULE = layout(
 
 @inlined
 def _corner_distance(pair: Record, i: int, j: int) -> float:
-    squared = 0.0
-    for axis in range(3):
-        squared += (pair.corners[i, axis] - pair.corners[j, axis]) ** 2
-    return math.sqrt(squared)
+    return math.sqrt(squared_distance(pair.corners[i], pair.corners[j]))
 
 
 @routine
@@ -179,11 +177,9 @@ def set_scales(
     rule.scale_count, high = 0, 1.0
     while high > last and rule.scale_count < _MOST_SCALES - 17:
         low = max(high / JUMP_PANEL, least)
-        if settings.horizon < math.inf:
+        if settings.horizon < math.inf:  # a kink, where two corners come in reach
             for i in range(pair.first_size):
-                for j in range(
-                    pair.first_size, pair.size
-                ):  # a kink, where two corners come in reach
+                for j in range(pair.first_size, pair.size):
                     distance = _corner_distance(pair, i, j)
                     if low * distance < settings.horizon < high * distance * (1 - 1e-9):
                         low = settings.horizon / distance

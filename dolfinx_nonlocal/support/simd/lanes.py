@@ -25,11 +25,11 @@ type Singles = Any
 type Mask = Any
 
 
-class _Vector(types.Type):
+class _LaneType(types.Type):
     pass
 
 
-lanes_type, singles_type, mask_type = _Vector("lanes"), _Vector("singles"), _Vector("mask")
+lanes_type, singles_type, mask_type = _LaneType("lanes"), _LaneType("singles"), _LaneType("mask")
 DOUBLES, FLOATS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.FloatType(), LANES)
 _IN_LLVM = {
     lanes_type: DOUBLES,
@@ -38,9 +38,9 @@ _IN_LLVM = {
 }
 
 
-@register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+@register_model(_LaneType)
+class _LaneModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _LaneType) -> None:
         super().__init__(manager, vector, _IN_LLVM[vector])
 
 
@@ -54,9 +54,8 @@ def broadcast(builder: Any, value: Any) -> Any:
     """LLVM code for a scalar in every lane. A vector stays as it is."""
     if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(
-        ir.VectorType(value.type, LANES)(None), value, cgutils.int32_t(0)
-    )
+    undefined = ir.VectorType(value.type, LANES)(None)
+    first = builder.insert_element(undefined, value, cgutils.int32_t(0))
     return shuffle(builder, first, first, [0] * LANES)
 
 
@@ -83,7 +82,7 @@ def _binary(functions: tuple[Any, ...], emit: Callable[..., Any], results: dict[
 
     for function in functions:
         type_callable(function)(lambda context: resolve)
-        for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+        for kinds in ((_LaneType, _LaneType), (_LaneType, types.Number), (types.Number, _LaneType)):
             lower_builtin(function, *kinds)(lower)
 
 
@@ -200,7 +199,7 @@ def item_address(context: Any, builder: Any, signature: Any, values: Any) -> Any
     return item_pointer(context, builder, kind, values[0], index)
 
 
-def _vector_of(array: Any) -> _Vector:
+def _vector_of(array: Any) -> _LaneType:
     return singles_type if array.dtype == types.float32 else lanes_type
 
 
@@ -214,12 +213,10 @@ def _lanes_address(context: Any, builder: Any, signature: Any, values: Any) -> t
 def _reader(repeats_number: bool) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         array, index = signature.args
-        if repeats_number and array.ndim == (
-            len(index) if isinstance(index, types.BaseTuple) else 1
-        ):
-            return broadcast(
-                builder, builder.load(item_address(context, builder, signature, values))
-            )
+        axes = len(index) if isinstance(index, types.BaseTuple) else 1
+        if repeats_number and axes == array.ndim:
+            address = item_address(context, builder, signature, values)
+            return broadcast(builder, builder.load(address))
         address, alignment = _lanes_address(context, builder, signature, values)
         return builder.load(address, align=alignment)
 

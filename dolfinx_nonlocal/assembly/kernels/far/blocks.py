@@ -134,7 +134,7 @@ def add_blocks(
         width, size = LANES * skeletons.blocks[a], skeletons.sizes[b]
         for start in range(0, size, BATCH_SIZE // width):
             stop = min(start + BATCH_SIZE // width, size)
-            evaluate_between(a, b, start, stop, skeletons, False, settings, work.far)
+            evaluate_between(a, b, start, stop, skeletons, settings, work.far)
             for i in range(0, (stop - start) * width, LANES):
                 store(work.kernel, start * width + i, load(work.far.batch.stiffness, i))
         for first in range(0, moments.row_starts[b + 1] - moments.row_starts[b], _COLUMNS):

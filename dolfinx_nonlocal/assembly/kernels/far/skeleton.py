@@ -43,6 +43,7 @@ class Skeletons(NamedTuple):
     first: np.ndarray
     blocks: np.ndarray
     sizes: np.ndarray
+    are_facets: np.ndarray
 
 
 class Transfers(NamedTuple):

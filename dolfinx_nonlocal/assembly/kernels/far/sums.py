@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.far.skeleton import Skeletons
-from dolfinx_nonlocal.assembly.kernels.records import FACET, FLUX, STIFFNESS, U, evaluate_batch
+from dolfinx_nonlocal.assembly.kernels.records import FLUX, STIFFNESS, U, evaluate_batch
 from dolfinx_nonlocal.operators.integrand import BATCH, BATCH_SIZE
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, kernel, layout
 from dolfinx_nonlocal.support.simd.lanes import LANES, add_to, load, spread, store, total
@@ -16,12 +16,11 @@ FAR_WORK = layout(
 
 @inlined
 def evaluate_between(
-    a: int, b: int, start: int, stop: int, skeletons: Skeletons, is_facet: bool, settings: Record,
-    work: Record,
-) -> None:  # fmt: skip
+    a: int, b: int, start: int, stop: int, skeletons: Skeletons, settings: Record, work: Record
+) -> None:
     """Fill a batch with one line for each of b's points from `start` to `stop`, against all a's."""
     points, normals, batch = skeletons.points, skeletons.normals, work.batch
-    first_a, at = skeletons.first[a], 0
+    first_a, is_facet, at = skeletons.first[a], skeletons.are_facets[b], 0
     for j in range(start, stop):
         block, lane = skeletons.first[b] + j // LANES, j % LANES
         for i in range(first_a, first_a + skeletons.blocks[a]):
@@ -43,9 +42,8 @@ def evaluate_between(
 
 @kernel
 def far_sums(
-    pairs: np.ndarray, clusters: np.ndarray, skeletons: Skeletons, settings: Record,
-    channels: np.ndarray, charges: np.ndarray, potentials: np.ndarray, strengths: np.ndarray,
-    work: Record,
+    pairs: np.ndarray, skeletons: Skeletons, settings: Record, channels: np.ndarray,
+    charges: np.ndarray, potentials: np.ndarray, strengths: np.ndarray, work: Record,
 ) -> None:  # fmt: skip
     """Add to the potentials on both sides of each pair of clusters.
 
@@ -57,11 +55,11 @@ def far_sums(
     for n in range(len(pairs)):
         a, b = pairs[n, 0], pairs[n, 1]
         first_a, blocks_a, first_b = skeletons.first[a], skeletons.blocks[a], skeletons.first[b]
-        is_facet, group = clusters[b].role == FACET, BATCH_SIZE // LANES // blocks_a
+        is_facet, group = skeletons.are_facets[b], BATCH_SIZE // LANES // blocks_a
         strengths[n] = 0.0
         for start in range(0, sizes[b], group):
             stop = min(start + group, sizes[b])
-            evaluate_between(a, b, start, stop, skeletons, is_facet, settings, work)
+            evaluate_between(a, b, start, stop, skeletons, settings, work)
             for channel in range(len(channels)):
                 which, row, at, strength = channels[channel, 0], channels[channel, 1], 0, 0.0
                 values = batch.stiffness

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.leaf import use_rule
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs, use_rule
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.assembly.kernels.records import (
     FACET,
@@ -56,11 +56,10 @@ def _place_other(leaf: Record, other: Record, state: Record, rule: Record) -> No
 
 @inlined
 def _fill_batch(
-    leaf: Record, rule: Record, padding: Lanes, first: int, count: int, batch: Record,
-    settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, rule: Record, padding: Lanes, first: int, count: int, settings: Record
+) -> None:
     """One row for each of the leaf's points, paired with `count` of the element's from `first`."""
-    own, others = leaf.points, leaf.other_points
+    own, others, batch = leaf.points, leaf.other_points, leaf.batch
     for i in range(rule.count):
         x, y = load(own, (rule.degree, i, 0)), load(own, (rule.degree, i, 1))
         z, u, row = load(own, (rule.degree, i, 2)), load(own, (rule.degree, i, U)), i * count
@@ -82,10 +81,10 @@ def _fill_batch(
 @inlined
 def _add_flux(
     leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int,
-    batch: Record, output: Output, settings: Record,
+    output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """Sum the evaluated batch over its rows, and over its columns."""
-    energies = spread(0.0)
+    batch, energies = leaf.batch, spread(0.0)
     for i in range(rule.count):
         row_flux = row_energy = spread(0.0)
         for j in range(count):
@@ -110,15 +109,15 @@ def _add_flux(
 
 @inlined
 def _add_stiffness(
-    leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int,
-    batch: Record,
-) -> None:  # fmt: skip
+    leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int
+) -> None:
     """Like `_add_flux`. The rows' sums are tested with the element's basis, into `moments`."""
+    values = leaf.batch.stiffness
     for i in range(rule.count):
         whole = one = two = three = spread(0.0)  # in registers, unlike an array
         for j in range(count):
             point = np.uint64(first + j)
-            stiffness = load(batch.stiffness, (i * count + j) * LANES) * other_rule.weights[point]
+            stiffness = load(values, (i * count + j) * LANES) * other_rule.weights[point]
             whole, one = whole + stiffness, one + stiffness * other_rule.points[1, point]
             two += stiffness * other_rule.points[2, point]
             three += stiffness * other_rule.points[3, point]
@@ -134,7 +133,7 @@ def _add_stiffness(
     for j in range(count):
         stiffnesses = spread(0.0)
         for i in range(rule.count):
-            stiffnesses += load(batch.stiffness, (i * count + j) * LANES) * load(leaf.weights, i)
+            stiffnesses += load(values, (i * count + j) * LANES) * load(leaf.weights, i)
         leaf.other_stiffness[first + j] = other_rule.weights[first + j] * total(stiffnesses)
 
 
@@ -162,34 +161,32 @@ def _test_stiffness(
 
 @routine
 def integrate_apart(
-    leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rules: np.ndarray, batch: Record, output: Output, settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, meetings: np.ndarray, near: NearPairs, output: Output, settings: Record
+) -> None:
     """Integrate the `apart_lanes` of these meetings. The leaf's own sums stay at its points."""
     if settings.power_leaf_rule:
-        arguments = leaf, meetings, elements, states, rules, batch, output, settings
-        call(settings.power_leaf_rule, arguments)
+        call(settings.power_leaf_rule, (leaf, meetings, near, output, settings))
         return
     for meeting in meetings:
         if not meeting.apart_lanes:
             continue
         index, active = meeting.element, from_bits(meeting.apart_lanes)
-        other = elements[index]
+        other, rules = near.elements[index], near.rules
         rule, other_rule = rules[leaf.size, meeting.degree], rules[other.size, meeting.other_degree]
         use_rule(leaf, rule)
         _set_weights(leaf, rule, active, other)
         # Idle lanes may hold the element itself; keep them away from the singularity.
         padding = where(active, 0.0, load(leaf.radius, 0) * load(leaf.radius, 0))
-        _place_other(leaf, other, states[index], other_rule)
+        _place_other(leaf, other, near.states[index], other_rule)
         group = BATCH_SIZE // (rule.count * LANES)
         for first in range(0, other_rule.count, group):
             count = min(group, other_rule.count - first)
-            _fill_batch(leaf, rule, padding, first, count, batch, settings)
+            _fill_batch(leaf, rule, padding, first, count, settings)
             size, is_facet = count * rule.count * LANES, other.role == FACET
-            evaluate_batch(settings, batch, size, is_facet, 0, leaf.secant_share)
+            evaluate_batch(settings, leaf.batch, size, is_facet, 0, leaf.secant_share)
             if settings.wants_residual:
-                _add_flux(leaf, rule, other, other_rule, first, count, batch, output, settings)
+                _add_flux(leaf, rule, other, other_rule, first, count, output, settings)
             if settings.wants_matrix:
-                _add_stiffness(leaf, rule, other, other_rule, first, count, batch)
+                _add_stiffness(leaf, rule, other, other_rule, first, count)
         if settings.wants_matrix:
             _test_stiffness(leaf, rule, other, index, other_rule, output)

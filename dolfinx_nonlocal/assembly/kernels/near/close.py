@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.assembly.kernels.pairs.work import apply_matrix
 from dolfinx_nonlocal.assembly.kernels.records import FACET, OMEGA, U
@@ -111,10 +112,11 @@ def _integrate_linear(
 
 @inlined
 def _add_terms(
-    terms: Record, leaf: Record, lane: int, own_at: int, index: int, other_at: int,
-    elements: np.ndarray, output: Output, settings: Record,
+    terms: Record, leaf: Record, lane: int, index: int, is_swapped: bool, elements: np.ndarray,
+    output: Output, settings: Record,
 ) -> None:  # fmt: skip
-    """The lane's cell has the pair's corners from `own_at` on, and the element from `other_at`."""
+    """The pair's first corners are those of the lane's cell, unless it `is_swapped`."""
+    own_at, other_at = (leaf.size, 0) if is_swapped else (0, leaf.size)
     leaf.energy[lane] += terms.energy
     for cell, at in ((leaf.start + lane, own_at), (index, other_at)):
         for k in range(elements[cell].tested):
@@ -135,12 +137,12 @@ def _add_terms(
 
 @routine
 def integrate_close(
-    leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rules: np.ndarray, work: Record, stack: np.ndarray, known: KnownPairs, output: Output,
-    settings: Record,
+    leaf: Record, meetings: np.ndarray, near: NearPairs, work: Record, stack: np.ndarray,
+    known: KnownPairs, output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """Integrate the `close_lanes` of these meetings."""
-    pair, work.rounding2 = work.pair, leaf.rounding2
+    elements, states, rules = near.elements, near.states, near.rules
+    pair, work.rounding2 = work.pair, leaf.batch.rounding2
     for meeting in meetings:
         if not meeting.close_lanes:
             continue
@@ -170,6 +172,4 @@ def integrate_close(
                     continue
             else:
                 call(settings.deals_rule, (work, stack, rules, settings))
-
-            own_at, other_at = (leaf.size, 0) if is_swapped else (0, leaf.size)
-            _add_terms(work.terms, leaf, lane, own_at, index, other_at, elements, output, settings)
+            _add_terms(work.terms, leaf, lane, index, is_swapped, elements, output, settings)

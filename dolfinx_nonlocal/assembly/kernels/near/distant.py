@@ -6,7 +6,7 @@ kernel values turns into its matrix entries through its row and column sums alon
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.leaf import use_rule
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs, use_rule
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.assembly.kernels.records import (
     FLUX,
@@ -18,11 +18,12 @@ from dolfinx_nonlocal.assembly.kernels.records import (
 from dolfinx_nonlocal.operators.integrand import BATCH_SIZE
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, routine
 from dolfinx_nonlocal.support.simd.lanes import LANES, Lanes, add_to, load, spread, store, total
+from dolfinx_nonlocal.support.simd.stack import on_stack
 from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE
 
 _MOST_CELLS = BATCH_SIZE // LANES // 4
 # In the batch, point i of the leaf and point j of the queue stand at (j·size + i)·LANES.
-QUEUE = layout(
+_QUEUE = layout(
     cells=(np.int64, _MOST_CELLS),
     points=(float, (4, 4 * _MOST_CELLS)),  # x, y, z and u, relative to the leaf's origin
     columns=(float, (4, LANES)),  # the column sums of one block
@@ -33,12 +34,11 @@ QUEUE = layout(
 
 @inlined
 def _fill_batch(
-    size: int, leaf: Record, rule: Record, queue: Record, elements: np.ndarray, states: np.ndarray,
-    batch: Record, settings: Record,
-) -> None:  # fmt: skip
-    count, toward = queue.count * size, rule.points[0, 0] - rule.points[1, 0]
+    size: int, leaf: Record, rule: Record, queue: Record, near: NearPairs, settings: Record
+) -> None:
+    batch, count, toward = leaf.batch, queue.count * size, rule.points[0, 0] - rule.points[1, 0]
     for n in range(queue.count):
-        cell, u, mean = elements[queue.cells[n]], states[queue.cells[n]].u, 0.0
+        cell, u, mean = near.elements[queue.cells[n]], near.states[queue.cells[n]].u, 0.0
         for k in range(size):
             mean += u[k] / size
         for k in range(size):
@@ -109,11 +109,11 @@ def _contract(
 
 @inlined
 def _integrate_queue(
-    size: int, leaf: Record, rule: Record, queue: Record, elements: np.ndarray, states: np.ndarray,
-    batch: Record, output: Output, settings: Record,
+    size: int, leaf: Record, rule: Record, queue: Record, near: NearPairs, output: Output,
+    settings: Record,
 ) -> None:  # fmt: skip
-    _fill_batch(size, leaf, rule, queue, elements, states, batch, settings)
-    block = size * size * LANES
+    _fill_batch(size, leaf, rule, queue, near, settings)
+    batch, elements, block = leaf.batch, near.elements, size * size * LANES
     evaluate_batch(settings, batch, queue.count * block, False, 0, leaf.secant_share)
     if settings.wants_residual:
         energies = spread(0.0)
@@ -131,13 +131,12 @@ def _integrate_queue(
 
 @routine
 def integrate_distant(
-    leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rules: np.ndarray, queue: Record, batch: Record, output: Output, settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, meetings: np.ndarray, near: NearPairs, output: Output, settings: Record
+) -> None:
     """Integrate the meetings that are distant, as many at a time as the batch holds."""
-    rule, room = rules[leaf.size, LOWEST_DEGREE], BATCH_SIZE // (LANES * leaf.size**2)
+    rule, room = near.rules[leaf.size, LOWEST_DEGREE], BATCH_SIZE // (LANES * leaf.size**2)
     use_rule(leaf, rule)
-    n = 0
+    queue, n = on_stack(_QUEUE), 0
     while n < len(meetings):
         queue.count = 0
         while n < len(meetings) and queue.count < room:
@@ -145,8 +144,8 @@ def integrate_distant(
             queue.count, n = queue.count + meetings[n].is_distant, n + 1
         # A constant size lets the compiler unroll the short loops.
         if leaf.size == 2:
-            _integrate_queue(2, leaf, rule, queue, elements, states, batch, output, settings)
+            _integrate_queue(2, leaf, rule, queue, near, output, settings)
         elif leaf.size == 3:
-            _integrate_queue(3, leaf, rule, queue, elements, states, batch, output, settings)
+            _integrate_queue(3, leaf, rule, queue, near, output, settings)
         else:
-            _integrate_queue(4, leaf, rule, queue, elements, states, batch, output, settings)
+            _integrate_queue(4, leaf, rule, queue, near, output, settings)

@@ -1,10 +1,13 @@
 """A leaf: up to LANES cells of Ω, one in each lane."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.near.output import Output
 from dolfinx_nonlocal.assembly.kernels.records import FLUX, STIFFNESS, U
 from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE
+from dolfinx_nonlocal.operators.integrand import BATCH
 from dolfinx_nonlocal.support.simd.compiler import Record, layout, routine
 from dolfinx_nonlocal.support.simd.lanes import LANES, load, spread, store, total
 
@@ -12,6 +15,7 @@ _RULE_POINTS = 48  # of the largest rule that a leaf uses
 _DEGREES = max(HIGHEST_DEGREE) + 1
 
 LEAF = layout(
+    batch=BATCH,
     corners=(float, (4, 4, LANES)),  # by corner: x, y, z and u, relative to `origin`
     measure=(float, LANES),
     centre=(float, (3, LANES)),
@@ -35,10 +39,25 @@ LEAF = layout(
     size=np.int64,  # corners of each
     slots=np.int64,  # in use in `Output.couplings`
     secant_share=float,  # the largest of its cells'
-    # On a symmetric mesh the points of product rules meet the kink, where Φ″ may be infinite. So
-    # those rules round it, over a rise of which this is the square.
-    rounding2=float,
 )
+
+
+class NearPairs(NamedTuple):
+    """What all threads read.
+
+    Attributes:
+        elements, states: ELEMENT and STATE records, in the order of the trees.
+        clusters: CLUSTER records.
+        partner_starts, partners: For each cluster, in CSR form, the clusters that it meets.
+        rules: `rule_table`.
+    """
+
+    elements: np.ndarray
+    states: np.ndarray
+    clusters: np.ndarray
+    partner_starts: np.ndarray
+    partners: np.ndarray
+    rules: np.ndarray
 
 
 @routine
@@ -66,7 +85,8 @@ def begin_leaf(
         leaf.secant_share = max(leaf.secant_share, state.secant_share)
         least_rise = min(least_rise, cell.high - cell.low)
         most_rise = max(most_rise, cell.high - cell.low)
-    leaf.rounding2 = (settings.kink_rounding * max(least_rise, most_rise / 10)) ** 2
+    # On a symmetric mesh the points of product rules meet the kink, where Φ″ may be infinite.
+    leaf.batch.rounding2 = (settings.kink_rounding * max(least_rise, most_rise / 10)) ** 2
     for degree in range(_DEGREES):
         leaf.in_use[degree] = False
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs
 from dolfinx_nonlocal.assembly.kernels.records import U
 from dolfinx_nonlocal.assembly.kernels.tree import box_gap, centre_distance
 from dolfinx_nonlocal.support.calibration.loops import CHEAP_RULE, LEAF_DEGREE, STRAGGLERS
@@ -133,13 +134,14 @@ def _all_distant(a: Record, b: Record, clearance: float, settings: Record) -> bo
 
 @routine
 def list_meetings(
-    leaf: Record, own: Record, partners: np.ndarray, clusters: np.ndarray, elements: np.ndarray,
-    rules: np.ndarray, settings: Record, meetings: np.ndarray,
-) -> int:  # fmt: skip
-    """Write one meeting for each element of the partners, and return how many those are."""
-    count, clearance = 0, settings.clearances[rules[leaf.size, LOWEST_DEGREE].degree]
-    for n in partners:
-        partner = clusters[n]
+    leaf: Record, cluster: int, near: NearPairs, settings: Record, meetings: np.ndarray
+) -> int:
+    """Write one meeting for each element of the cluster's partners, and return their number."""
+    elements, _, clusters, starts, partners, rules = near
+    own, count = clusters[cluster], 0
+    clearance = settings.clearances[rules[leaf.size, LOWEST_DEGREE].degree]
+    for n in range(starts[cluster], starts[cluster + 1]):
+        partner = clusters[partners[n]]
         are_cells = elements[partner.start].size == leaf.size
         all_distant = are_cells and _all_distant(own, partner, clearance, settings)
         for index in range(partner.start, partner.stop):

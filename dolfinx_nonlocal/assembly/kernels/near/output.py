@@ -88,10 +88,10 @@ def write_rows(
     for block in range(0, leaf.slots, _BLOCK):
         for k in range(np.uint64(leaf.size)):
             for lane in range(np.uint64(leaf.count)):
-                begin = np.uint64(leaf.row_starts[k, lane])
-                stop = min(block + _BLOCK, leaf.slots) if leaf.row_starts[k, lane] >= 0 else 0
-                for slot in range(np.uint64(block), np.uint64(stop)):
-                    rows.values[begin + slot] += output.couplings[slot, k, lane]
+                if leaf.row_starts[k, lane] >= 0:
+                    begin = np.uint64(leaf.row_starts[k, lane])
+                    for slot in range(np.uint64(block), np.uint64(min(block + _BLOCK, leaf.slots))):
+                        rows.values[begin + slot] += output.couplings[slot, k, lane]
     for slot in range(slots):
         output.slot_of_row[output.row_of_slot[slot]] = -1
     return used

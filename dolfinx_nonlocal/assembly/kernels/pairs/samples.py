@@ -44,11 +44,11 @@ def _fill_batch(work: Record, sample: int, at: int, settings: Record) -> None:
 def flush(work: Record, settings: Record) -> None:
     """Add the waiting samples to the sums."""
     samples, pair, batch, sums = work.samples, work.pair, work.batch, work.sums
-    end, batch.rounding2 = samples.count, 0.0
+    shapes, end, batch.rounding2 = samples.coefficients, samples.count, 0.0
     # Fill the last lanes with weightless copies of the first sample.
     store(samples.weights, end, spread(0.0))
     for k in range(pair.size):
-        store(samples.coefficients, (k, end), spread(samples.coefficients[k, 0]))
+        store(shapes, (k, end), spread(shapes[k, 0]))
 
     for start in range(0, end, BATCH_SIZE):
         count = min(BATCH_SIZE, end - start + -end % LANES)
@@ -63,16 +63,12 @@ def flush(work: Record, settings: Record) -> None:
                 flux, energy = flux_and_energy(settings, batch, i)
                 add_to(sums.energy, 0, weight * energy)
                 for k in range(work.tested):
-                    add_to(
-                        sums.residual, k, weight * flux * load(samples.coefficients, (k, start + i))
-                    )
+                    add_to(sums.residual, k, weight * flux * load(shapes, (k, start + i)))
         if work.wants_matrix:
             for i in range(0, count, LANES):
                 weight = load(samples.weights, start + i) * load(batch.stiffness, i)
                 for k in range(work.tested):
-                    tested = weight * load(samples.coefficients, (k, start + i))
+                    tested = weight * load(shapes, (k, start + i))
                     for m in range(k + 1):
-                        add_to(
-                            sums.matrix, (k, m), tested * load(samples.coefficients, (m, start + i))
-                        )
+                        add_to(sums.matrix, (k, m), tested * load(shapes, (m, start + i)))
     samples.count = 0

@@ -5,12 +5,12 @@ The lanes are sorted as in `near/meetings.py`, and integrated as in `near/apart.
 
 import math
 
-import numba
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.leaf import LEAF
-from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING, centre_distances, wanted_lanes
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs
+from dolfinx_nonlocal.assembly.kernels.near.meetings import centre_distances, wanted_lanes
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
+from dolfinx_nonlocal.assembly.kernels.near.signature import LEAF_RULE
 from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
     BETWEEN,
     FIRST,
@@ -22,9 +22,8 @@ from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
     shapes_at,
     sum_moments,
 )
-from dolfinx_nonlocal.assembly.kernels.records import ELEMENT, FACET, SETTINGS, STATE, U
-from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE, MOST_POINTS, RULE
-from dolfinx_nonlocal.operators.integrand import BATCH
+from dolfinx_nonlocal.assembly.kernels.records import FACET, U
+from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE, MOST_POINTS
 from dolfinx_nonlocal.support.calibration.loops import POWER_PAIR_COST
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
 from dolfinx_nonlocal.support.simd.lanes import (
@@ -47,6 +46,7 @@ from dolfinx_nonlocal.support.simd.singles import narrow, widen
 from dolfinx_nonlocal.support.simd.stack import on_stack
 from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE
 
+SIGNATURE = LEAF_RULE  # of `integrate_leaf`
 # Each lane has its own origin and unit of length.
 _PLACES = layout(
     corners=(np.float32, (4, 4, LANES)),
@@ -143,10 +143,11 @@ def _moment(moments: Record, block: int, k: int, m: int, factor: Lanes) -> Lanes
 
 @inlined
 def _add_between(
-    moments: Record, factor: Lanes, own: Record, leaf: Record, other: Record, state: Record,
-    index: int, output: Output, settings: Record,
+    moments: Record, factor: Lanes, own: Record, leaf: Record, near: NearPairs, index: int,
+    output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """The moment of a corner on each side holds an energy of moment·rise²/2."""
+    other, state = near.elements[index], near.states[index]
     for m in range(other.size):
         row, height = other.rows[m], state.u[m] - leaf.origin[U]
         slot = slot_for(row, leaf, output) if settings.wants_matrix else -1
@@ -188,12 +189,11 @@ def _add_within(
 
 @inlined
 def _add_own_terms(
-    own: Record, leaf: Record, elements: np.ndarray, states: np.ndarray, output: Output,
-    settings: Record,
-) -> None:  # fmt: skip
+    own: Record, leaf: Record, near: NearPairs, output: Output, settings: Record
+) -> None:
     for lane in range(leaf.count):
         index = leaf.start + lane
-        cell, state = elements[index], states[index]
+        cell, state = near.elements[index], near.states[index]
         for k in range(4):
             if cell.rows[k] >= 0:
                 output.residual[cell.rows[k]] += own.residual[k, lane]
@@ -205,9 +205,8 @@ def _add_own_terms(
 
 
 def integrate_leaf(
-    leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rules: np.ndarray, batch: Record, output: Output, settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, meetings: np.ndarray, near: NearPairs, output: Output, settings: Record
+) -> None:
     """Sort the lanes of these meetings, and integrate those that are apart. For tetrahedra."""
     moments, places, own = on_stack(MOMENTS), on_stack(_PLACES), on_stack(_OWN_TERMS)
     for k in range(4):
@@ -216,21 +215,21 @@ def integrate_leaf(
             store(own.matrix, (k, m), spread(0.0))
     for meeting in meetings:
         index = meeting.element
-        other, state = elements[index], states[index]
+        other, state, rules = near.elements[index], near.states[index], near.rules
         distance = centre_distances(leaf, other)
         _sort_lanes(meeting, leaf, other, distance, rules, settings.power_law)
         if not meeting.apart_lanes:
             continue
         unit = distance + load(leaf.radius, 0) + other.radius  # no r is larger
         _place_corners(places, leaf, other, 1.0 / unit)
-        factor = kernel_at(unit * unit, other.role == FACET, 0, batch, settings)
+        factor = kernel_at(unit * unit, other.role == FACET, 0, leaf.batch, settings)
         factor *= load(leaf.measure, 0) * (2 * other.measure)
         factor = factor * unit if other.role == FACET else factor
         factor = where(from_bits(meeting.apart_lanes), factor, 0.0)
         rule, other_rule = rules[4, meeting.degree], rules[other.size, meeting.other_degree]
         _integrate(moments, places, rule, other_rule, settings.power_law.kernel)
 
-        _add_between(moments, factor, own, leaf, other, state, index, output, settings)
+        _add_between(moments, factor, own, leaf, near, index, output, settings)
         for k in range(4):
             for m in range(k):
                 add_to(own.matrix, (k, m), _moment(moments, FIRST, k, m, factor))
@@ -238,15 +237,4 @@ def integrate_leaf(
             for m in range(k):
                 moment = total(_moment(moments, SECOND, k, m, factor))
                 leaf.energy[0] += _add_within(moment, k, m, index, other, state, output, settings)
-    _add_own_terms(own, leaf, elements, states, output, settings)
-
-
-_DOUBLES, _ROWS = numba.float64, numba.int32[::1]
-SIGNATURE = numba.void(
-    numba.from_dtype(LEAF),
-    *(numba.from_dtype(dtype)[::1] for dtype in (MEETING, ELEMENT, STATE)),
-    numba.from_dtype(RULE)[:, ::1],
-    numba.from_dtype(BATCH),
-    numba.types.NamedTuple([_DOUBLES[::1], *[_DOUBLES[:, :, ::1]] * 3, _ROWS, _ROWS], Output),
-    numba.from_dtype(SETTINGS),
-)
+    _add_own_terms(own, leaf, near, output, settings)
