@@ -8,8 +8,10 @@ from types import SimpleNamespace
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_nonlocal.support.garbage import Cleanup
+
 # Takes x, and whether to apply the transpose.
-type Product = Callable[[PETSc.Vec, bool], PETSc.Vec]
+type _TwoWayProduct = Callable[[PETSc.Vec, bool], PETSc.Vec]
 
 _TOLERANCE = 1e-3  # of a singular vector's residual; the value is more accurate than that
 _GMRES_RESTART = 300
@@ -47,7 +49,7 @@ def condition_number(A: PETSc.Mat, *, scaled: bool = False) -> float:
         raise ValueError("A has a zero on its diagonal, so it cannot be scaled.")
     scaling.array[:] = np.where(scaling.array > 0, scaling.array, scaling.max()[1] or 1) ** -0.5
 
-    def on_both_sides(product: Product) -> Product:
+    def on_both_sides(product: _TwoWayProduct) -> _TwoWayProduct:
         return lambda x, transposed: scaling * product(scaling * x, transposed)
 
     # Both inverses come from solves with the scaled matrix, which take far fewer steps.
@@ -57,23 +59,16 @@ def condition_number(A: PETSc.Mat, *, scaled: bool = False) -> float:
         return _norm(A, plain) * _norm(A, on_both_sides(inverse))
 
 
-@contextmanager
-def _shell(like: PETSc.Mat, product: Product) -> Iterator[PETSc.Mat]:
+def _shell(like: PETSc.Mat, product: _TwoWayProduct) -> PETSc.Mat:
     context = SimpleNamespace(
         mult=lambda _, x, y: product(x, False).copy(y),
         multTranspose=lambda _, x, y: product(x, True).copy(y),
     )
-    matrix = PETSc.Mat().createPython(like.getSizes(), context, comm=like.comm)
-    try:
-        matrix.setUp()
-        yield matrix
-    finally:
-        matrix.destroy()
+    return PETSc.Mat().createPython(like.getSizes(), context, comm=like.comm).setUp()
 
 
 @contextmanager
-def _inverse(like: PETSc.Mat, product: Product, symmetric: bool) -> Iterator[Product]:
-    solver = PETSc.KSP().create(like.comm)
+def _inverse(like: PETSc.Mat, product: _TwoWayProduct, symmetric: bool) -> Iterator[_TwoWayProduct]:
     failures: list[int] = []
 
     def solve(b: PETSc.Vec, transposed: bool) -> PETSc.Vec:
@@ -84,35 +79,31 @@ def _inverse(like: PETSc.Mat, product: Product, symmetric: bool) -> Iterator[Pro
                 failures.append(solver.getIterationNumber())
         return b.copy() if failures else x  # the identity lets SLEPc finish at once
 
-    with _shell(like, product) as matrix:
-        solver.setOperators(matrix)
+    with Cleanup() as cleanup:
+        solver = cleanup.own(PETSc.KSP().create(like.comm))
+        solver.setOperators(cleanup.own(_shell(like, product)))
         solver.setType("symmlq" if symmetric else "gmres")  # MINRES caps the solution's norm
         solver.setGMRESRestart(_GMRES_RESTART)
         solver.getPC().setType("none")
         solver.setTolerances(rtol=1e-7, max_it=20 * like.getSize()[0] + 100)
-        try:
-            yield solve
-        finally:
-            solver.destroy()
+        yield solve
     if failures:
         raise ValueError(f"A is singular, or nearly: a solve failed after {failures[0]} steps.")
 
 
-def _norm(like: PETSc.Mat, product: Product) -> float:
+def _norm(like: PETSc.Mat, product: _TwoWayProduct) -> float:
     """The largest singular value."""
     from slepc4py import SLEPc
 
     # Not SLEPc's SVD solvers, which give up on inexact products or on a low rank.
-    with _shell(like, lambda x, _: product(product(x, False), True)) as matrix:
-        solver = SLEPc.EPS().create(like.comm)
-        try:
-            solver.setOperators(matrix)
-            solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-            solver.setDimensions(1, min(8, like.getSize()[0]))
-            solver.setTolerances(_TOLERANCE, 1000)
-            solver.solve()
-            if not solver.getConverged():
-                raise RuntimeError("SLEPc did not find the largest singular value.")
-            return math.sqrt(abs(solver.getEigenvalue(0)))
-        finally:
-            solver.destroy()
+    with Cleanup() as cleanup:
+        matrix = cleanup.own(_shell(like, lambda x, _: product(product(x, False), True)))
+        solver = cleanup.own(SLEPc.EPS().create(like.comm))
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setDimensions(1, min(8, like.getSize()[0]))
+        solver.setTolerances(_TOLERANCE, 1000)
+        solver.solve()
+        if not solver.getConverged():
+            raise RuntimeError("SLEPc did not find the largest singular value.")
+        return math.sqrt(abs(solver.getEigenvalue(0)))

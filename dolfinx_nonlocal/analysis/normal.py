@@ -85,9 +85,9 @@ def nonlocal_normal(
         for k in np.flatnonzero(homes >= 0)[comm.rank :: comm.size]:
             home, offsets = space.cell_nodes[homes[k]], x[k] - samples
             height, r = weights[k] @ values[home], np.linalg.norm(offsets, axis=1)
-            surplus = pull(r, height - exterior.heights) - pull(r, height - covered)
+            missing = pull(r, height - exterior.heights) - pull(r, height - covered)
             normals[k] = _potentials(lifted, pieces, home, weights[k], m) @ charges / m
-            normals[k] += (exterior.weights * surplus / r) @ offsets
+            normals[k] += (exterior.weights * missing / r) @ offsets
     normals[homes < 0] = np.nan
     return sum_over_ranks(comm, normals) * (1 - 2 * s) / ball_volume(dim)
 
@@ -100,13 +100,13 @@ def _flat_pieces(
     outer_node = np.arange(len(geometry.points))
     outer_node[space.vertex_of_node[len(outer_node) :]] = np.arange(len(outer_node), len(values))
     # Each facet of the mesh's boundary gets new nodes, at the height of the constant beyond it.
-    rim = geometry.boundary
-    beyond = len(values) + np.arange(rim.facets.size).reshape(rim.facets.shape)
-    places = geometry.points[np.r_[space.vertex_of_node, rim.facets.ravel()], :dim]
+    border = geometry.boundary
+    beyond = len(values) + np.arange(border.facets.size).reshape(border.facets.shape)
+    places = geometry.points[np.r_[space.vertex_of_node, border.facets.ravel()], :dim]
     heights = np.r_[values, np.repeat(facet_values, dim)]
 
     parts = [(space.cell_nodes, space.gradients(values) * geometry.volumes[:, None])]
-    parts += _wall(rim, outer_node[rim.facets], beyond, heights)
+    parts += _wall(border, outer_node[border.facets], beyond, heights)
     if space.jumps:
         wall = geometry.omega_boundary
         parts += _wall(wall, wall.facets, outer_node[wall.facets], heights)

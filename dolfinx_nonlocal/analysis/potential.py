@@ -63,8 +63,8 @@ def _facet_rules(facets: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray
     *leading, size, _ = facets.shape
     if size == 1:
         return facets[..., 0] ** 2, np.ones((*leading, 1))
-    heights, shares, rims = _cones(facets.reshape(-1, size, size))
-    squares, weights = (part[..., None] for part in _facet_rules(rims, nodes))
+    heights, shares, borders = _cones(facets.reshape(-1, size, size))
+    squares, weights = (part[..., None] for part in _facet_rules(borders, nodes))
     heights, shares = heights[:, None, None, None], shares[:, :, None, None]
     # The substitution distance = height·sinh τ resolves the peak at the foot point.
     span = np.arcsinh(np.clip(np.sqrt(squares) / np.maximum(heights, 1e-150), 1e-8, 1e12))

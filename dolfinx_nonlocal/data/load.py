@@ -8,7 +8,6 @@
 
 import functools
 import itertools
-import warnings
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from dolfinx_nonlocal.data.on_mesh import moments, own_omega_cells, summed_by_ve
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.calibration import data as fitted
-from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.support.checks import warn_inaccurate
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, own_run, raising_together
 from dolfinx_nonlocal.support.simplex import simplex_rule
 
@@ -130,11 +129,9 @@ def _mend_rough_cells(
 
     left_out_error = misfits[left_out].sum() / (total or 1) / len(weights)
     if (error := cubature.shortfall * tol * np.sqrt(share) + left_out_error) > tol:
-        warnings.warn(
+        warn_inaccurate(
             f"assembly_tol={tol:g} was not met for f, whose integral may be off by {error:.0e} of "
-            "its size. Refine the mesh, or fit it to the jumps of f.",
-            AccuracyWarning,
-            stacklevel=4,
+            "its size. Refine the mesh, or fit it to the jumps of f."
         )
 
 

@@ -1,7 +1,6 @@
 """An energy with a user's own Φ."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from dolfinx_nonlocal.operators.powers import power_integrand
 from dolfinx_nonlocal.operators.profile import DEGREE, Phi, Power, Profile, examine
 from dolfinx_nonlocal.support.calibration import operators as fitted
 from dolfinx_nonlocal.support.calibration.operators import TABLE_STEP
-from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
+from dolfinx_nonlocal.support.checks import real_in, warn_inaccurate
 from dolfinx_nonlocal.support.simd.compiler import Record
 from dolfinx_nonlocal.support.simd.elementary import exp2, log2
 from dolfinx_nonlocal.support.simd.lanes import LANES, load, store
@@ -82,11 +81,9 @@ class ConvexEnergy(Operator):
                 'boundary="neumann".'
             )
         if isinstance(self._profile, Profile) and (slope := self._profile.sharp_bend()):
-            warnings.warn(
+            warn_inaccurate(
                 f"assembly_tol={tol:g} may not be met where slopes reach {slope:.3g}, since phi "
-                "bends sharply or is not smooth there. Round it more widely.",
-                AccuracyWarning,
-                stacklevel=5,
+                "bends sharply or is not smooth there. Round it more widely."
             )
         return self
 

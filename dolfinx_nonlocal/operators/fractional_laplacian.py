@@ -1,7 +1,6 @@
 """The integral fractional Laplacian, and its regional relative."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -15,7 +14,7 @@ from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.p_laplacian import normalisation
 from dolfinx_nonlocal.operators.powers import power_integrand
 from dolfinx_nonlocal.support.calibration.operators import SMOOTH_MISMATCH
-from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
+from dolfinx_nonlocal.support.checks import real_in, warn_inaccurate
 
 
 @dataclass(frozen=True)
@@ -80,12 +79,10 @@ class FractionalLaplacian(Operator):
             shortest = np.linalg.norm(edges, axis=1).min() / horizon
             t, mismatch = weighted.roughest(self._samples, beta, shortest)
             if mismatch > max(tol, SMOOTH_MISMATCH):
-                warnings.warn(
+                warn_inaccurate(
                     f"assembly_tol={tol:g} may not be met, since the weight jumps, has a kink or "
                     f"varies too fast near t = {t * self._support_end:.3g}. Smooth it, or write "
-                    "the operator as a sum of several, each with a weight that ends at its jump.",
-                    AccuracyWarning,
-                    stacklevel=5,
+                    "the operator as a sum of several, each with a weight that ends at its jump."
                 )
             weight = weighted.interpolant(self._samples, horizon)
         if self.coefficient is None:

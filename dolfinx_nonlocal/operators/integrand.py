@@ -44,6 +44,7 @@ BATCH = layout(
     shared_face=(float, (4, 3)),
 )
 MOST_SHARED = 4
+type Address = int | np.int64
 
 _SIGNATURE = types.void(numba.from_dtype(BATCH), types.intp, types.CPointer(types.float64))
 _CALL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_void_p)
@@ -130,6 +131,6 @@ class Integrand:
 
 
 @inlined
-def evaluate(address: int, batch: Record, count: int, parameters: int) -> None:
+def evaluate(address: Address, batch: Record, count: int, parameters: Address) -> None:
     """Call an integrand from a kernel, on a multiple of LANES points."""
     call(address, (batch, np.int64(count), parameters))

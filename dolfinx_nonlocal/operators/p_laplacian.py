@@ -1,14 +1,13 @@
 """The fractional p-Laplacian."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.powers import power_integrand
 from dolfinx_nonlocal.support.calibration.operators import KINK_ERROR, KINK_MISSES_BELOW_P
-from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
+from dolfinx_nonlocal.support.checks import real_in, warn_inaccurate
 
 
 @dataclass(frozen=True)
@@ -34,13 +33,11 @@ class PLaplacian(Operator):
     def fitted_to(self, region: Region, tol: float) -> Operator:
         dim = region.cells.shape[1] - 1
         if self.p < KINK_MISSES_BELOW_P[dim - 1] and tol < KINK_ERROR:
-            warnings.warn(
+            warn_inaccurate(
                 f"assembly_tol={tol:g} is not met for p={self.p:g} in {dim}D, where quadrature "
                 f"crosses the kink at u(x) = u(y). At the default, expect errors up to "
                 f"{KINK_ERROR:g} in the residual. Pass assembly_tol={KINK_ERROR:g} to accept that, "
-                "or compare two tolerances.",
-                AccuracyWarning,
-                stacklevel=5,
+                "or compare two tolerances."
             )
         return self
 

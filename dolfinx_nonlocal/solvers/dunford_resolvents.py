@@ -1,8 +1,6 @@
 """Fractional powers of the discrete Laplacian, as sums of local solves."""
 
 import math
-from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,6 +10,7 @@ from petsc4py import PETSc
 from dolfinx_nonlocal.solvers.local_term import restricted_matrix
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.garbage import Cleanup
 
 
 def sinc_rule(
@@ -40,14 +39,6 @@ def highest_eigenvalue(geometry: Geometry) -> float:
     gradients = np.linalg.inv(geometry.edge_vectors)  # of all barycentric coordinates but one
     trace = (gradients**2).sum(axis=(1, 2)) + (gradients.sum(axis=2) ** 2).sum(axis=1)
     return (geometry.dim + 1) * (geometry.dim + 2) * float(trace.max())
-
-
-class Cleanup(ExitStack):
-    """Destroys PETSc objects at the same moment on every rank."""
-
-    def own(self, thing: Any) -> Any:
-        self.callback(thing.destroy)
-        return thing
 
 
 class Resolvents:

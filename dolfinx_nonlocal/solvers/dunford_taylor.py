@@ -6,7 +6,6 @@ vanish outside Ω. One mesh, whose cells grow with the distance from Ω, serves 
 
 import logging
 import math
-import warnings
 from typing import Any
 
 import dolfinx
@@ -17,15 +16,11 @@ from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.meshes.arrays import part_of
 from dolfinx_nonlocal.meshes.generation.collar import add_collar
 from dolfinx_nonlocal.operators.fractional_laplacian import FractionalLaplacian
-from dolfinx_nonlocal.solvers.dunford_resolvents import (
-    Cleanup,
-    Resolvents,
-    highest_eigenvalue,
-    sinc_rule,
-)
+from dolfinx_nonlocal.solvers.dunford_resolvents import Resolvents, highest_eigenvalue, sinc_rule
 from dolfinx_nonlocal.solvers.history import ConvergenceError
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
-from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
+from dolfinx_nonlocal.support.checks import real_in, warn_inaccurate
+from dolfinx_nonlocal.support.garbage import Cleanup
 from dolfinx_nonlocal.support.memory import require_memory
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
@@ -105,7 +100,7 @@ class _Form:
         highest = highest_eigenvalue(geometry)
         if (rounding := np.spacing(geometry.diameter) * math.sqrt(highest)) > 10 * tol:
             message = f"The smallest cells allow dunford_taylor a relative error of {rounding:.0e}."
-            warnings.warn(f"{message} Use less grading.", AccuracyWarning, stacklevel=4)
+            warn_inaccurate(f"{message} Use less grading.")
         # Functions that live in Ω have the share (λ·diameter²)^(d/2) of their mass below λ.
         lowest = tol ** (1 / (s + 0.5) - 1 / (s + 1) if domain.dim == 1 else 0)
         shifts, weights = sinc_rule(s, lowest / geometry.diameter**2, highest, tol)

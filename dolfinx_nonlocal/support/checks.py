@@ -1,12 +1,21 @@
 """Checks of scalar arguments, and the package's warning."""
 
 import math
+import os
+import warnings
 from collections.abc import Collection
 from numbers import Real
+from pathlib import Path
 
 
 class AccuracyWarning(UserWarning):
     """A result may be less accurate than `assembly_tol` asks for."""
+
+
+def warn_inaccurate(message: str) -> None:
+    """Give that warning at the user's line, however deep in the package it arises."""
+    package = f"{Path(__file__).parents[1]}{os.sep}"
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,))
 
 
 def real_in(

@@ -1,5 +1,6 @@
 """Under MPI, petsc4py leaves dropped objects for a collective call to destroy."""
 
+from contextlib import ExitStack
 from typing import Any
 
 from mpi4py import MPI
@@ -25,6 +26,14 @@ class Holder:
     def __del__(self) -> None:
         if _held:
             _held[0].append(dict(vars(self)))
+
+
+class Cleanup(ExitStack):
+    """Destroys PETSc objects at the same moment on every rank."""
+
+    def own(self, thing: Any) -> Any:
+        self.callback(thing.destroy)
+        return thing
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

@@ -171,8 +171,9 @@ def test_samples_in_three_dimensions_carry_the_pull_of_the_complement():
 
 @pytest.mark.parametrize("g", [lambda x: np.sin(x[0]), lambda x: abs(radius(x) - 3) < 1e-3])
 def test_data_that_cannot_be_resolved_get_a_warning(g):
-    with pytest.warns(nl.AccuracyWarning, match="not met for g.*fitted"):
+    with pytest.warns(nl.AccuracyWarning, match="not met for g.*fitted") as caught:
         read(meshed("disk", 0.2), g)
+    assert caught[0].filename == __file__
 
 
 def test_growth_is_judged_by_the_operator():

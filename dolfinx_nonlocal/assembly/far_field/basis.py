@@ -95,8 +95,9 @@ class NestedBasis:
 
         most_blocks = int((clusters["tier"] >= 0).sum()) * LARGEST_SKELETON // LANES
         points = aligned_empty((most_blocks, 4, LANES))  # pages that stay unused cost nothing
-        places, are_facets = np.zeros((3, len(clusters)), np.int64), clusters["role"] == FACET
-        self.skeletons = Skeletons(points, points[:0], *places, are_facets)
+        first, blocks, sizes = np.zeros((3, len(clusters)), np.int64)
+        are_facets = clusters["role"] == FACET
+        self.skeletons = Skeletons(points, points[:0], first, blocks, sizes, are_facets)
         self._blocks = 0
         self._add_exact(np.flatnonzero(plan.forest.is_exact & (clusters["tier"] == 0)), states)
         self._exchange = Exchange(plan, self.skeletons) if comm.size > 1 else None

@@ -41,7 +41,7 @@ def symmetrise(square: np.ndarray, first_tile: int, step: int) -> None:
     for top in range(_TILE * first_tile, size, _TILE * step):
         for left in range(0, top + 1, _TILE):
             for i in range(np.uint64(top), np.uint64(min(top + _TILE, size))):
-                right = min(left + _TILE, np.int64(i) + 1)
+                right = np.minimum(left + _TILE, np.int64(i) + 1)
                 for j in range(np.uint64(left), np.uint64(right)):
                     square[i, j] = square[j, i] = square[i, j] + square[j, i]
 

@@ -131,7 +131,8 @@ class Accuracy:
         criteria.largest_cluster = self.traits.largest_cluster
         # Rounding limits the skeletons' threshold; distance supplies the accuracy beyond it.
         shortfall = self.skeleton_threshold / (self._target * fitted.SKELETON_SLACK)
-        surplus = max(self._target / fitted.CLOSER_CLUSTERS_FROM, 1)
-        criteria.cluster_clearance = fitted.CLUSTER_CLEARANCE * shortfall ** (1 / 7) / surplus**0.1
+        looseness = max(self._target / fitted.CLOSER_CLUSTERS_FROM, 1)
+        factor = shortfall ** (1 / 7) / looseness**0.1
+        criteria.cluster_clearance = fitted.CLUSTER_CLEARANCE * factor
         criteria.element_clearance = self.settings().clearances[self.skeleton_degree]
         return criteria

@@ -27,7 +27,8 @@ class Ownership(NamedTuple):
 
     def of_clusters(self, chosen: np.ndarray) -> "Ownership":
         """These must include all own ones that have a number."""
-        return Ownership(*(per_cluster[chosen] for per_cluster in self[:3]), self.starts)
+        is_held, is_own, numbers, starts = self
+        return Ownership(is_held[chosen], is_own[chosen], numbers[chosen], starts)
 
 
 def share_out(comm: MPI.Comm, clustering: Clustering, is_smallest: np.ndarray) -> Ownership:

@@ -11,7 +11,7 @@ from scipy.special import roots_jacobi, roots_sh_legendre
 
 from dolfinx_nonlocal.support.calibration import data as fitted
 
-type Rule = tuple[np.ndarray, np.ndarray]  # nodes in (0, 1), and weights that add up to 1
+type BoxRule = tuple[np.ndarray, np.ndarray]  # nodes in (0, 1), and weights that add up to 1
 # From tiles (m,) and parameters (m, n, dim) to the function's values (m, n).
 type Reader = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -22,7 +22,7 @@ LOBATTO_SIZE = 7
 _NODES = np.r_[INSET - 1, roots_jacobi(LOBATTO_SIZE - 2, 1, 1)[0], 1 - INSET]
 # From values at the nodes to Legendre coefficients. The first is the mean, which gives the weights.
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, LOBATTO_SIZE - 1))
-LOBATTO: Rule = ((_NODES + 1) / 2, TO_LEGENDRE[0])
+LOBATTO: BoxRule = ((_NODES + 1) / 2, TO_LEGENDRE[0])
 # Where a ray is first scanned: four times as finely as by the rule, to see it clip a feature's tip.
 _SCAN = np.interp(np.arange(4 * LOBATTO_SIZE - 3) / 4, np.arange(LOBATTO_SIZE), LOBATTO[0])
 _MAGNIFICATION = 8
@@ -30,10 +30,10 @@ _ROUNDING = 1e-12  # a smaller step, relative to the values, is no jump
 # The roots of x^(dim+1) = x + 1, whose powers are far from all fractions.
 _GOLDEN_RATIOS = (1.618033988749895, 1.324717957244746, 1.220744084605760)
 
-gauss = functools.cache(roots_sh_legendre)  # the Rule with so many nodes
+gauss = functools.cache(roots_sh_legendre)  # the BoxRule with so many nodes
 
 
-def product(rules: Sequence[Rule]) -> Rule:
+def product(rules: Sequence[BoxRule]) -> BoxRule:
     """Nodes of shape (n, len(rules)), the last axis varying fastest, and their weights (n,)."""
     nodes, weights = (np.array(list(itertools.product(*(r[k] for r in rules)))) for k in (0, 1))
     return nodes, weights.prod(axis=1)
@@ -76,7 +76,9 @@ def parameters(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return boxes["lower"][:, None] + unit @ edges
 
 
-def box_rule(boxes: np.ndarray, rules: Sequence[Rule], jumps: np.ndarray | None = None) -> Rule:
+def box_rule(
+    boxes: np.ndarray, rules: Sequence[BoxRule], jumps: np.ndarray | None = None
+) -> BoxRule:
     """The product rule on each box: parameters (boxes, n, dim) and weights (boxes, n).
 
     With `jumps` from `find_jumps`, the last rule is applied twice on each ray: before its jump,
@@ -98,7 +100,7 @@ def box_rule(boxes: np.ndarray, rules: Sequence[Rule], jumps: np.ndarray | None 
     return parameters(boxes, unit.reshape(len(boxes), -1, len(rules))), volumes * weights
 
 
-def find_jumps(boxes: np.ndarray, rules: Sequence[Rule], read: Reader) -> np.ndarray:
+def find_jumps(boxes: np.ndarray, rules: Sequence[BoxRule], read: Reader) -> np.ndarray:
     """Bracket the largest jump on each ray, by magnifying its largest step again and again.
 
     Returns:

@@ -13,7 +13,7 @@ from dolfinx_nonlocal.data.cubature.boxes import (
     LOBATTO,
     LOBATTO_SIZE,
     TO_LEGENDRE,
-    Rule,
+    BoxRule,
     box_rule,
     find_jumps,
 )
@@ -87,7 +87,7 @@ def estimate(boxes: np.ndarray, target: Target) -> np.ndarray:
     return records
 
 
-def _evaluate(boxes: np.ndarray, rule: Rule, target: Target) -> tuple[np.ndarray, ...]:
+def _evaluate(boxes: np.ndarray, rule: BoxRule, target: Target) -> tuple[np.ndarray, ...]:
     """Points (boxes, n, dim), values (boxes, n), and weighted integrands (boxes, integrals, n)."""
     x, jacobians = target.place(boxes["tile"], rule[0])
     values = target.read(x)

@@ -16,7 +16,7 @@ def distance_of_pull(geometry: Geometry, gaps: np.ndarray, horizon: float) -> np
     return gaps + np.clip((horizon - gaps) / 2, 0, fitted.DEPTH * geometry.diameter)
 
 
-class Batch(NamedTuple):
+class ProbeBatch(NamedTuple):
     """The same n probes in each of m cells.
 
     Attributes:
@@ -73,13 +73,13 @@ class CollarProbes:
             is_used[near] &= is_clear
             self.is_at_omega[cells[near]] |= ~is_clear.all(axis=1)
             is_inner = on_boundary[corners] @ barycentric.T < limit
-            self.batches.append(Batch(cells, barycentric, is_used, is_inner))
+            self.batches.append(ProbeBatch(cells, barycentric, is_used, is_inner))
 
-    def interpolate(self, batch: Batch, at_vertices: np.ndarray) -> np.ndarray:
+    def interpolate(self, batch: ProbeBatch, at_vertices: np.ndarray) -> np.ndarray:
         """A P1 function at the batch's probes, shape (m, n)."""
         return at_vertices[self._cells[batch.cells]] @ batch.barycentric.T
 
-    def errors(self, batch: Batch, g: Formula, projection: np.ndarray) -> np.ndarray:
+    def errors(self, batch: ProbeBatch, g: Formula, projection: np.ndarray) -> np.ndarray:
         """Shape (m, n): g less a P1 function, and zero at the probes that are not used."""
         x = batch.barycentric @ self._vertices[self._cells[batch.cells]]
         used = ... if batch.is_used.all() else batch.is_used

@@ -46,8 +46,44 @@ class Outline:
 
     @cached_property
     def _skins(self) -> np.ndarray:
-        heights = _skin_heights(self._points, self._facets, self._normals, self._vertex_normals)
-        return heights + self._least_skins
+        """How far outside each facet the curved boundary may lie.
+
+        1. Join neighbouring facets in one plane into *sides*, as the parts of a refined chord are.
+        2. Find the *turn* at each vertex: how far its unit normal lies from its facets' own.
+        3. Give each side the least turn at its vertices. If even that is sharp, it is straight.
+        4. A chord of half-length r whose ends turn by θ lies rθ/2 below its arc. The skin is a few
+           times as high.
+        """
+        dim, points, facets, normals = self._dim, self._points, self._facets, self._normals
+        if dim == 1:
+            return self._least_skins
+        sides = _sides(facets, normals)
+        facet_counts = np.bincount(sides)
+        count = len(facet_counts)
+        sums = np.column_stack([np.bincount(sides, column) for column in self._centres.T])
+        offsets = self._corners - (sums / facet_counts[:, None])[sides, None]
+        radii = np.zeros(count)
+        np.maximum.at(radii, sides, np.linalg.norm(offsets, axis=2).max(axis=1))
+
+        # For each vertex: its turn, the radius of its smallest side, and the number of its sides.
+        turn_at, radius_at = np.zeros(len(points)), np.full(len(points), np.inf)
+        deviations = np.linalg.norm(self._vertex_normals - normals[:, None], axis=2)
+        np.maximum.at(turn_at, facets, deviations)
+        np.minimum.at(radius_at, facets, radii[sides, None])
+        vertex_side_pairs = np.unique(facets.astype(np.int64) * count + sides[:, None])
+        sides_at = np.bincount(vertex_side_pairs // count, minlength=len(points))
+        np.minimum.at(radii, sides, fitted.SIDE_OVER_NEIGHBOUR * radius_at[facets].min(axis=1))
+
+        # A side's corners belong to `dim` sides, and in 3D the vertices along its edges to two.
+        # A cylinder's strips have their corners at its sharp ends, but turn gently along the edges.
+        at_corners, at_edges = np.full((2, count), np.inf)
+        for least_turns, meeting in (at_corners, dim), (at_edges, 2):
+            candidates = np.where(sides_at >= meeting, turn_at, np.inf)
+            np.minimum.at(least_turns, sides, candidates[facets].min(axis=1))
+        sharp = fitted.CORNER_TURN[dim]
+        cases = [at_corners < sharp, at_edges < sharp, facet_counts == 1]
+        turns = np.select(cases, [at_corners, at_edges, fitted.LONE_FACET_TURN], default=0)
+        return (fitted.SKIN_HEIGHT[dim] * radii * turns)[sides] + self._least_skins
 
     @cached_property
     def thickest_skin(self) -> float:
@@ -99,48 +135,6 @@ class Outline:
         facets, places = np.divmod(found, len(self._lattice))
         corners = self._lattice.argmax(axis=1)[places]
         return self._lattice_tree.data[found], self._facets[facets, corners]
-
-
-def _skin_heights(
-    points: np.ndarray, facets: np.ndarray, normals: np.ndarray, vertex_normals: np.ndarray
-) -> np.ndarray:
-    """How far outside each facet the curved boundary may lie. The arguments are an `Outline`'s.
-
-    1. Join neighbouring facets in one plane into *sides*, such as the parts of a refined chord.
-    2. Find the *turn* at each vertex: how far its unit normal lies from those of its facets.
-    3. Give each side the least turn at its vertices. If even that is sharp, the side is straight.
-    4. A chord of half-length r whose ends turn by θ lies rθ/2 below its arc. The skin is a few
-       times as high.
-    """
-    dim = facets.shape[1]
-    if dim == 1:
-        return np.zeros(len(facets))
-    sides = _sides(facets, normals)
-    facet_counts, corners = np.bincount(sides), points[facets]
-    count = len(facet_counts)
-    sums = np.column_stack([np.bincount(sides, column) for column in corners.mean(axis=1).T])
-    offsets = corners - (sums / facet_counts[:, None])[sides, None]
-    radii = np.zeros(count)
-    np.maximum.at(radii, sides, np.linalg.norm(offsets, axis=2).max(axis=1))
-
-    # For each vertex: its turn, the radius of its smallest side, and the number of its sides.
-    turn_at, radius_at = np.zeros(len(points)), np.full(len(points), np.inf)
-    np.maximum.at(turn_at, facets, np.linalg.norm(vertex_normals - normals[:, None], axis=2))
-    np.minimum.at(radius_at, facets, radii[sides, None])
-    vertex_side_pairs = np.unique(facets.astype(np.int64) * count + sides[:, None])
-    sides_at = np.bincount(vertex_side_pairs // count, minlength=len(points))
-    np.minimum.at(radii, sides, fitted.SIDE_OVER_NEIGHBOUR * radius_at[facets].min(axis=1))
-
-    # A side's corners belong to `dim` sides, and in 3D the vertices along its edges to two. The
-    # strips of a cylinder have their corners on its sharp rims, but turn gently along their edges.
-    at_corners, at_edges = np.full((2, count), np.inf)
-    for least_turns, meeting in (at_corners, dim), (at_edges, 2):
-        candidates = np.where(sides_at >= meeting, turn_at, np.inf)
-        np.minimum.at(least_turns, sides, candidates[facets].min(axis=1))
-    sharp = fitted.CORNER_TURN[dim]
-    cases = [at_corners < sharp, at_edges < sharp, facet_counts == 1]
-    turns = np.select(cases, [at_corners, at_edges, fitted.LONE_FACET_TURN], default=0)
-    return (fitted.SKIN_HEIGHT[dim] * radii * turns)[sides]
 
 
 def _sides(facets: np.ndarray, normals: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """g outside Ω, in the form that the assembler integrates."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,13 +9,19 @@ from ufl.algorithms.analysis import has_type
 
 from dolfinx_nonlocal.data.exterior.complement import Complement, complement_of
 from dolfinx_nonlocal.data.exterior.resolution import correct_collar
-from dolfinx_nonlocal.data.exterior.sampling import NO_SAMPLES, Density, Factor, Pull, sample_pieces
+from dolfinx_nonlocal.data.exterior.sampling import (
+    NO_SAMPLES,
+    Density,
+    PairFactor,
+    Pull,
+    sample_pieces,
+)
 from dolfinx_nonlocal.data.fields import Data, Formula, classify
 from dolfinx_nonlocal.data.on_mesh import values_at_vertices
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.calibration import data as fitted
-from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.support.checks import warn_inaccurate
 from dolfinx_nonlocal.support.parallel import raising_together
 
 # Relative differences that still make a constant: of a Function's values, and of a formula's.
@@ -52,7 +57,7 @@ class ExteriorData:
 
 def exterior_data(
     domain: Domain, g: Data, *, density: Density, horizon: float, tol: float,
-    factor: Factor | None = None,
+    factor: PairFactor | None = None,
 ) -> ExteriorData:  # fmt: skip
     """Read g on the whole complement of Ω.
 
@@ -98,12 +103,10 @@ def _warn_if_cut_off(complement: Complement, values: np.ndarray, horizon: float)
     changes = np.bincount(geometry.pieces, boundary.areas * steps / heights * thickness)
     changes /= np.bincount(geometry.pieces, boundary.areas)
     if changes.max() > fitted.CUT_OFF * np.ptp(values[~geometry.is_interior]):
-        warnings.warn(
+        warn_inaccurate(
             "g exists on the mesh only, and is continued beyond it by a constant, although it is "
             f"far from constant where it is cut off, {_where(complement, changes.argmax())}. Give "
-            "g as a function of x, which holds everywhere, or widen the collar.",
-            AccuracyWarning,
-            stacklevel=3,
+            "g as a function of x, which holds everywhere, or widen the collar."
         )
 
 
@@ -169,7 +172,7 @@ def _where(complement: Complement, piece: np.intp) -> str:
 
 
 def _from_formula(
-    complement: Complement, g: Formula, density: Density, factor: Factor | None, horizon: float,
+    complement: Complement, g: Formula, density: Density, factor: PairFactor | None, horizon: float,
     tol: float,
 ) -> ExteriorData:  # fmt: skip
     geometry = complement.geometry

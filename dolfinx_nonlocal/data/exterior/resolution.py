@@ -16,8 +16,6 @@ But a feature narrower than the cells is lost, or magnified if a node of the pro
 6. Sample the chosen cells (`sampling`). Those at Ω cannot be sampled: warn if they are still off.
 """
 
-import warnings
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -27,7 +25,7 @@ from dolfinx_nonlocal.data.exterior.clement import Clement
 from dolfinx_nonlocal.data.exterior.collar import distance_of_pull
 from dolfinx_nonlocal.data.exterior.sampling import NO_SAMPLES, Plane, Pull, Samples, sample_cells
 from dolfinx_nonlocal.support.calibration import data as fitted
-from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.support.checks import warn_inaccurate
 
 _ROUNDING = 1e-10  # of the projection, relative to g
 _PLANE_POINTS, _PLANE_STEPS = 1024, 8  # the plane only sets a scale, so a rough fit will do
@@ -50,11 +48,9 @@ def correct_collar(pull: Pull, horizon: float, tol: float) -> tuple[np.ndarray, 
             pull.vertex_values[shared] = clement(pull.g(clement.points))[shared]
     if at_omega.any() and Resolution(pull, horizon).exceeds(at_omega, fitted.ERROR_LIMITS):
         where = geometry.points[geometry.cells[at_omega][0], : geometry.dim].mean(axis=0)
-        warnings.warn(
+        warn_inaccurate(
             f"g has a feature next to Ω, near x = {where}, that is narrower than the cells there, "
-            "so its pull on Ω is wrong. Refine the mesh toward ∂Ω, or fit it to the jumps of g.",
-            AccuracyWarning,
-            stacklevel=4,
+            "so its pull on Ω is wrong. Refine the mesh toward ∂Ω, or fit it to the jumps of g."
         )
     return sampled, samples
 

@@ -12,7 +12,6 @@ Cells of the collar have no tail, and skip steps 2 and 3.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -25,11 +24,11 @@ from dolfinx_nonlocal.data.cubature.probing import select_probes
 from dolfinx_nonlocal.data.exterior.complement import Complement
 from dolfinx_nonlocal.data.fields import Formula
 from dolfinx_nonlocal.support.calibration import data as fitted
-from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.support.checks import warn_inaccurate
 
 # From distances and rises to the operator's energy density and its flux.
 type Density = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-type Factor = Callable[[np.ndarray, np.ndarray], np.ndarray]  # a(x, y), of shapes (3, ...)
+type PairFactor = Callable[[np.ndarray, np.ndarray], np.ndarray]  # a(x, y), of shapes (3, ...)
 type Plane = Callable[[np.ndarray], np.ndarray]  # from points (..., dim) to heights (...)
 type Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # points (n, 3), weights, heights
 
@@ -54,7 +53,7 @@ class Pull:
     g: Formula
     vertex_values: np.ndarray
     density: Density
-    factor: Factor | None
+    factor: PairFactor | None
     has_energy: bool = True
     tail_factor: float = 1.0
 
@@ -155,11 +154,9 @@ def sample_pieces(pull: Pull, varies: np.ndarray, probed: np.ndarray, tol: float
     target = Target(pull.place, pull.read, pull.integrands)
     cubature = Cubature(target, boxes[chosen], tolerances, budget, probes)
     if (error := cubature.shortfall * tol + excess.max() + tiling.misfit) > tol:
-        warnings.warn(
+        warn_inaccurate(
             f"assembly_tol={tol:g} was not met for g beyond the mesh, whose pull on Ω may be off "
-            f"by {error:.0e} of its size. A wider collar, fitted to the jumps of g, helps.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"by {error:.0e} of its size. A wider collar, fitted to the jumps of g, helps."
         )
     _, points, weights = cubature.rule(fitted.SAMPLE_SLACK[tiling.dim - 1])
     return _in_space(points), weights, pull.read(points)
@@ -201,11 +198,9 @@ def sample_cells(
     boxes, budget = simplices.boxes(), fitted.SAMPLE_BUDGET[dim - 1]
     cubature = Cubature(target, boxes, np.array([loose, tol, loose]), budget, even, [hints])
     if (error := cubature.shortfall * loose) > max(tol, fitted.CELL_SAMPLE_WARNING):
-        warnings.warn(
+        warn_inaccurate(
             "g has features in the collar that are too fine to follow, and their pull on Ω may be "
-            f"off by {error:.0e} of its size or more. Fit the collar to them, or refine it.",
-            AccuracyWarning,
-            stacklevel=5,
+            f"off by {error:.0e} of its size or more. Fit the collar to them, or refine it."
         )
     cubature.shorten(fitted.HORIZON_BOX[dim - 1] * horizon, budget)
     extra_nodes = fitted.HORIZON_EXTRA_NODES[dim - 1] if horizon < math.inf else 0

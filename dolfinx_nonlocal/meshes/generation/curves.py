@@ -18,7 +18,7 @@ class Role(IntEnum):
     """What a curve is for. Where curves coincide, the first role is kept."""
 
     BOUNDARY = 0
-    RIM = 1  # where the collar ends
+    COLLAR_END = 1
     FITTED = 2
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from dolfinx_nonlocal.meshes.generation.collar_end import WIDEST_ARC
 from dolfinx_nonlocal.meshes.generation.curves import SAME_POINT, Curves, Role, Sections, cut
 from dolfinx_nonlocal.meshes.generation.division import SizeOnCurves, divide, sample
 from dolfinx_nonlocal.meshes.generation.features import Shape
-from dolfinx_nonlocal.meshes.generation.rim import WIDEST_ARC
 from dolfinx_nonlocal.meshes.generation.sizing import MUCH_SMALLER, Frame, Sizing, grown_from
 from dolfinx_nonlocal.meshes.generation.triangulate import Wireframe
 

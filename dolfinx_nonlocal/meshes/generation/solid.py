@@ -19,8 +19,8 @@ def mesh_ball(radius: float, sizing: Sizing) -> Arrays:
     allowance = float(sizing.coarsest(width)) ** 2 / (4 * (1 + width))
     while True:
         mesh = _concentric_balls(1 + width + allowance if width else None, sizing)
-        rim = facets_of(mesh.points, np.sort(mesh.cells, axis=1))
-        reach = np.einsum("ij,ij->i", mesh.points[rim.facets[:, 0]], rim.normals).min()
+        surface = facets_of(mesh.points, np.sort(mesh.cells, axis=1))
+        reach = np.einsum("ij,ij->i", mesh.points[surface.facets[:, 0]], surface.normals).min()
         if not width or reach >= 1 + width + 1e-9:
             return mesh._replace(points=radius * mesh.points)
         allowance += 1.5 * (1 + width - reach) + allowance / 10
