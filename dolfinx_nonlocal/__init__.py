@@ -21,11 +21,11 @@ from dolfinx_nonlocal.plotting import plot, plot_history, plot_mesh, plot_slice
 from dolfinx_nonlocal.solvers.adaptivity.solve import solve_adaptively
 from dolfinx_nonlocal.solvers.dunford_taylor import dunford_taylor
 from dolfinx_nonlocal.solvers.eigen.eigenpairs import eigenpairs
+from dolfinx_nonlocal.solvers.equations.residual import term
 from dolfinx_nonlocal.solvers.flow import GradientFlow
 from dolfinx_nonlocal.solvers.history import ConvergenceError, IncompatibleDataError, Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
-from dolfinx_nonlocal.solvers.systems.system import System
-from dolfinx_nonlocal.solvers.systems.terms import term
+from dolfinx_nonlocal.solvers.system import System
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.support.checks import AccuracyWarning
 

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
-from dolfinx_nonlocal.solvers.local_term import restricted_matrix
+from dolfinx_nonlocal.assembly.compiled.assembler import PairAssembler
+from dolfinx_nonlocal.assembly.local import LocalForm
 
 WORLD = MPI.COMM_WORLD
 REFERENCE = Path(__file__).parent / "reference"
@@ -39,9 +39,15 @@ def function(domain, values, points=None):
     return u
 
 
+def inner_vertices(domain):
+    """The vertex of each matrix row."""
+    own = domain.numbering.vertex_of_dof[domain.free_dofs]
+    return np.concatenate(domain.comm.allgather(own))
+
+
 def rows_at(domain, points=None):
     """The matrix rows of the unknowns at these points, or of all in lexicographic order."""
-    unknowns = domain.geometry.points[domain.interior.vertices, : domain.dim]
+    unknowns = domain.geometry.points[inner_vertices(domain), : domain.dim]
     return np.lexsort(unknowns.T[::-1]) if points is None else KDTree(unknowns).query(points)[1]
 
 
@@ -91,13 +97,13 @@ def small_domain(dim, comm=WORLD, **keywords):
 def with_unknowns(domain, values):
     """The function with these values at the unknowns, in lexicographic order, and 0 elsewhere."""
     at_vertices = np.zeros(len(domain.geometry.points))
-    at_vertices[domain.interior.vertices[rows_at(domain)]] = values
+    at_vertices[inner_vertices(domain)[rows_at(domain)]] = values
     return function(domain, at_vertices, domain.geometry.points[:, : domain.dim])
 
 
 def bump(domain, height=1.0):
     """Smooth and unsymmetric values at the unknowns of a domain within the unit ball."""
-    x = domain.geometry.points[domain.interior.vertices[rows_at(domain)]].T
+    x = domain.geometry.points[inner_vertices(domain)[rows_at(domain)]].T
     return height * (1 - (x**2).sum(axis=0)) * (0.5 + 0.3 * np.sin(2 * x[0] + x[1] - x[2]))
 
 
@@ -124,21 +130,19 @@ def annulus_problem(h, s=0.25, comm=WORLD, **keywords):
 
 def count_passes(monkeypatch):
     """A list that gains an entry with each pass over the pairs: whether it filled a matrix."""
-    passes, evaluate = [], Assembler.evaluate
+    passes, evaluate = [], PairAssembler.evaluate
 
     def counted(self, plan, values, exterior, matrix=None, *others):
         passes.append(matrix is not None)
         return evaluate(self, plan, values, exterior, matrix, *others)
 
-    monkeypatch.setattr(Assembler, "evaluate", counted)
+    monkeypatch.setattr(PairAssembler, "evaluate", counted)
     return passes
 
 
 def local_matrix(domain, integrand):
     v, w = ufl.TestFunction(domain.V), ufl.TrialFunction(domain.V)
-    return matrix_of(
-        domain, restricted_matrix(domain.interior, dolfinx.fem.form(integrand(w, v) * ufl.dx))
-    )
+    return matrix_of(domain, LocalForm(integrand(w, v) * ufl.dx).matrix(domain.interior).mat)
 
 
 def integral(integrand, domain):

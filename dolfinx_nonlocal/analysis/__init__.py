@@ -7,7 +7,7 @@ from dolfinx_nonlocal.analysis.jump import boundary_jump
 from dolfinx_nonlocal.analysis.normal import nonlocal_normal
 from dolfinx_nonlocal.analysis.sampling import Slice, point_values, slice_along
 from dolfinx_nonlocal.analysis.seminorms import perimeter, seminorm
-from dolfinx_nonlocal.spaces.jump import Jump
+from dolfinx_nonlocal.spaces.solution import Jump
 
 __all__ = [
     "Jump",

@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_nonlocal.assembly.apply import apply
-from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import PairAssembler
 from dolfinx_nonlocal.assembly.form import read_function
 from dolfinx_nonlocal.operators.base import ball_volume
 from dolfinx_nonlocal.operators.mean_curvature import MeanCurvature
@@ -64,15 +64,15 @@ def geometric_error(
     if s == 0.5:
         return _classical_error(domain.geometry, first, second)
     space = Space(domain, boundary)
-    assembler = Assembler(MeanCurvature(s), space, assembly_tol, "auto")
-    differences = np.abs(first - second)[space.unknowns.row_of_vertex < 0]
+    assembler = PairAssembler(MeanCurvature(s), space, assembly_tol, "auto")
+    differences = np.abs(first - second)[space.row_of_node[: len(first)] < 0]
     if g is None and differences.max(initial=0) > 1e-12 * np.abs([first, second]).max():
         raise ValueError("For s < ½, u and v must be equal on ∂Ω and in the collar.")
     of_u, of_v = (
         assembler.evaluate_once(*read_function(assembler, w, g, name)).residual
         for w, name in ((u, "u"), (v, "v"))
     )
-    square = (of_u - of_v).dot(space.unknowns.take(first - second))
+    square = (of_u - of_v).dot(space.take(first - second))
     return math.sqrt(max(square * (1 - 2 * s) / ball_volume(domain.dim), 0))
 
 

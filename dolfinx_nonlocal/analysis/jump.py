@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.evaluation import locate
 from dolfinx_nonlocal.spaces.geometry import Geometry
-from dolfinx_nonlocal.spaces.jump import Jump, warn_if_it_jumps
+from dolfinx_nonlocal.spaces.solution import Jump, warn_if_it_jumps
 from dolfinx_nonlocal.support.checks import real_in
 
 

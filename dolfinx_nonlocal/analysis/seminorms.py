@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import PairAssembler
 from dolfinx_nonlocal.assembly.form import read_function
 from dolfinx_nonlocal.meshes.arrays import part_of
 from dolfinx_nonlocal.operators.base import Operator, Traits
@@ -61,7 +61,7 @@ def seminorm(
         assembly_tol: As for `NonlocalForm`.
     """
     operator = _Gagliardo(real_in("t", t, 0, 1), real_in("p", p, 1, closed="["), not exterior)
-    assembler = Assembler(
+    assembler = PairAssembler(
         operator, Space(domain, boundary if exterior else "fixed"), assembly_tol, "auto"
     )
     values, beyond = read_function(assembler, u, g if exterior else None)
@@ -101,6 +101,6 @@ def perimeter(
         return 0.0
     # The squared seminorm of the set's indicator counts each pair twice.
     space = Space(part_of(domain, chosen), "jump")
-    assembler, indicator = Assembler(operator, space, tol, "auto"), space.unknowns.vector(1.0)
+    assembler, indicator = PairAssembler(operator, space, tol, "auto"), space.unknowns.vector(1.0)
     values = space.subdomain.values(indicator)
     return assembler.evaluate_once(values, assembler.zero_exterior()).energy / 2

@@ -38,7 +38,7 @@ def apply(
     assembler = make_assembler(
         operator, domain, boundary=boundary, dirichlet=dirichlet, tol=assembly_tol, storage=storage
     )
-    if assembler.is_compact and g is not None:
+    if assembler.traits.is_compact and g is not None:
         raise ValueError(f"{operator} has no exterior data, so it takes no g.")
     residual = assembler.evaluate_once(*read_function(assembler, u, g)).residual
     masses = operator.load_factor(domain.dim) * load_vector(domain, 1, 0)

@@ -13,7 +13,7 @@ from numpy.lib.npyio import NpzFile
 from dolfinx_nonlocal.support.files import replacing
 
 FORMAT = "dolfinx_nonlocal result"
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from dolfinx_nonlocal.io.sides import Sides, Source, sides_of
+from dolfinx_nonlocal.io.sides import Source, solutions_of
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.files import PathLike, as_path
@@ -25,28 +25,31 @@ def export(path: PathLike, u: Source, domain: Domain | None = None) -> None:
     Args:
         path: The file to open in ParaView. Its suffix chooses the format: ".pvd" for VTK's XML,
             ".xdmf" for XDMF with HDF5, ".bp" for ADIOS2. Missing folders are made.
-        u: A problem, a result, or a P1 function. It is written under the name `u`.
+        u: A problem, a system, a result, or a P1 function. It is written under the name `u`, or
+            if it has several components as `u_0`, `u_1` and so on.
         domain: The function's domain. Problems and results have their own.
     """
-    sides = sides_of(u, domain)
-    domain, comm = sides.domain, sides.domain.comm
+    solutions = solutions_of(u, domain)
+    domain, comm = solutions[0].domain, solutions[0].domain.comm
+    names = [f"u_{k}" for k in range(len(solutions))] if len(solutions) > 1 else ["u"]
     with raising_together(comm):
         file = as_path(path, ".pvd", ".xdmf", *[".bp"] * dolfinx.has_adios2)
         if comm.rank == 0:
             _check_writable(file)
     file = comm.bcast(file.absolute())
-    if sides.boundary == "jump":
-        space = Space(domain, "jump")
+    if space := next((each.space for each in solutions if each.boundary == "jump"), None):
+        values = [np.r_[each.inside, each.outside[domain.geometry.rim]] for each in solutions]
         with raising_together(comm):
             if comm.rank == 0:
-                _write(MPI.COMM_SELF, file, _with_wall(space, sides))
+                _write(MPI.COMM_SELF, file, _with_wall(space, dict(zip(names, values))))
     else:
         omega = _indicator(domain.mesh, domain.omega_cells, "omega")
-        _write(comm, file, [domain.numbering.function(sides.inside, "u"), omega])
+        fields = [domain.numbering.function(x.inside, name) for name, x in zip(names, solutions)]
+        _write(comm, file, [*fields, omega])
     comm.Barrier()
 
 
-def _with_wall(space: Space, sides: Sides) -> list[dolfinx.fem.Function]:
+def _with_wall(space: Space, node_values: dict[str, np.ndarray]) -> list[dolfinx.fem.Function]:
     """The fields on a serial mesh whose vertices are the space's nodes."""
     geometry, dim = space.domain.geometry, space.dim
     inner = geometry.omega_boundary.facets
@@ -61,12 +64,13 @@ def _with_wall(space: Space, sides: Sides) -> list[dolfinx.fem.Function]:
         MPI.COMM_SELF, cells, ufl.Mesh(element), points, max_facet_to_cell_links=None
     )
     original = mesh.topology.original_cell_index
-    u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), name="u")
-    values = np.r_[sides.inside, sides.outside[geometry.rim]]
-    u.x.array[u.function_space.dofmap.list] = values[cells[original]]
+    V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    fields = [dolfinx.fem.Function(V, name=name) for name in node_values]
+    for field, values in zip(fields, node_values.values()):
+        field.x.array[V.dofmap.list] = values[cells[original]]
     in_omega = np.isin(original, np.flatnonzero(geometry.in_omega))
     in_wall = original >= len(geometry.cells)
-    return [u, _indicator(mesh, in_omega, "omega"), _indicator(mesh, in_wall, "wall")]
+    return [*fields, _indicator(mesh, in_omega, "omega"), _indicator(mesh, in_wall, "wall")]
 
 
 def _indicator(mesh: dolfinx.mesh.Mesh, cells: np.ndarray, name: str) -> dolfinx.fem.Function:

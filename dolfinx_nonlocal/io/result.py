@@ -6,11 +6,12 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from dolfinx_nonlocal.operators import Operator
+from dolfinx_nonlocal.operators import IntegralOperator, Operator
 from dolfinx_nonlocal.solvers.history import Step
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.spaces.components import scalar_parts
 from dolfinx_nonlocal.spaces.domain import Domain
-from dolfinx_nonlocal.spaces.jump import Jump, jump_at_rim
+from dolfinx_nonlocal.spaces.solution import Jump, Solution, component_of
 from dolfinx_nonlocal.spaces.space import Space
 
 
@@ -20,7 +21,7 @@ class Result:
 
     Attributes:
         domain: The mesh and Ω.
-        u: The saved function, which for a checkpoint is an iterate and not yet the solution.
+        u: The saved function, with all its components. For a checkpoint it is an iterate.
         operator: The operator; `None` if none was saved, or if it holds Python code.
         parameters: The operator's name and numbers, the problem's options, and `f` and `g` if
             they were numbers or P1 functions.
@@ -28,7 +29,11 @@ class Result:
         history: The steps that led to `u`.
         metadata: What was passed to `save` under that name.
         u_outside: If u may jump, its value from outside at each vertex of ∂Ω, in the order of
-            `jump.points`. There `u` holds the value from inside.
+            `jump.points`. There `u` holds the value from inside. A system has one row for each
+            component.
+        converged: Whether `u` was a solution. `None` if the file does not tell, as for a
+            checkpoint or a function that was saved alone.
+        boundaries: Internal: for a system, the `boundary` of each component.
     """
 
     domain: Domain
@@ -39,25 +44,38 @@ class Result:
     history: list[Step] = field(repr=False)
     metadata: dict[str, Any]
     u_outside: np.ndarray | None = field(default=None, repr=False)
+    converged: bool | None = None
+    boundaries: tuple[str, ...] | None = None
+
+    def __repr__(self) -> str:
+        what = (
+            "System" if self.boundaries else self.operator or self.parameters.get("operator", "u")
+        )
+        state = {True: f"; solved in {len(self.history)} steps", False: "; not solved", None: ""}
+        missing = f"; lacks {', '.join(self.missing)}" if self.missing else ""
+        return f"Result({what} on {self.domain}, {self.boundary}{state[self.converged]}{missing})"
 
     @property
     def boundary(self) -> str:
         """The saved problem's `boundary`; "fixed" if a function was saved alone."""
         return self.parameters.get("boundary", "fixed")
 
-    def jump(self) -> Jump:
+    def jump(self, component: int = 0) -> Jump:
         """As `NonlocalProblem.jump`, also if the file does not hold g."""
-        if self.boundary != "jump":
-            raise ValueError(
-                f'This result was saved with boundary="{self.boundary}", so u is continuous. '
-                "analysis.boundary_jump gives the rise over the cells at ∂Ω."
-            )
-        return jump_at_rim(Space(self.domain, "jump"), self.node_values())
+        return component_of(self.solutions(), component).jump()
 
-    def node_values(self) -> np.ndarray:
-        """Internal: as `NonlocalProblem.node_values`."""
-        inside = self.domain.numbering.gather(self.u)
-        return inside if self.u_outside is None else np.r_[inside, self.u_outside]
+    def solutions(self) -> list[Solution]:
+        """Internal: the components of `u`."""
+        # The file holds the name of an integral operator, but never its kernel.
+        is_integral = self.parameters.get("operator") == IntegralOperator.__name__
+        boundaries, solutions = self.boundaries or ["neumann" if is_integral else self.boundary], []
+        for k, (u, boundary) in enumerate(zip(scalar_parts(self.u), boundaries)):
+            g = None
+            if boundary == "jump" and self.u_outside is not None:
+                g = self.domain.numbering.gather(u)
+                g[self.domain.geometry.rim] = np.atleast_2d(self.u_outside)[k]
+            solutions.append(Solution(u, Space(self.domain, boundary), g, self.converged))
+        return solutions
 
     def problem(self, **arguments: Any) -> NonlocalProblem:
         """The saved problem, whose `solve` starts from `u` and overwrites it.
@@ -68,6 +86,11 @@ class Result:
             **arguments: Those of `NonlocalProblem`, by keyword. All in `missing` must be given;
                 others replace what was saved.
         """
+        if self.boundaries:
+            raise ValueError(
+                "This file holds a System, whose form F it cannot store. Write F in result.u, and "
+                "make System(F, result.u, result.domain)."
+            )
         if absent := [name for name in self.missing if name not in arguments]:
             raise ValueError(
                 f"The file does not hold this problem's {', '.join(absent)}; it never stores code. "
@@ -77,4 +100,6 @@ class Result:
         if arguments.get("boundary", "neumann") != "neumann":
             kept.discard("dirichlet")
         saved = {"operator": self.operator, "u": self.u} | {x: self.parameters[x] for x in kept}
-        return NonlocalProblem(domain=self.domain, **(saved | arguments))
+        problem = NonlocalProblem(domain=self.domain, **(saved | arguments))
+        problem.converged = None if self.converged else self.converged
+        return problem

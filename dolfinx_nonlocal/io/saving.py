@@ -10,16 +10,17 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.io import archive
-from dolfinx_nonlocal.io.description import describe, stored_operator
+from dolfinx_nonlocal.io.description import describe, stored_element, stored_operator
 from dolfinx_nonlocal.io.result import Result
+from dolfinx_nonlocal.io.sides import solutions_of
 from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_comm
 from dolfinx_nonlocal.meshes.generation.features import Sphere
 from dolfinx_nonlocal.solvers.adaptivity.solve import AdaptiveResult
 from dolfinx_nonlocal.solvers.history import Step
-from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.solvers.solver import Solver
+from dolfinx_nonlocal.spaces.components import scalar_parts
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
-from dolfinx_nonlocal.spaces.jump import warn_if_it_jumps
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
 
@@ -33,12 +34,13 @@ class _Contents(NamedTuple):
     curves: tuple[Sphere, ...]
     values: dict[str, np.ndarray]
     dirichlet: np.ndarray | None
+    element: Any
     fields: dict[str, Any]
 
 
 def save(
     path: PathLike,
-    source: NonlocalProblem | AdaptiveResult | dolfinx.fem.Function,
+    source: Solver | AdaptiveResult | dolfinx.fem.Function,
     domain: Domain | None = None,
     *,
     metadata: Mapping[str, Any] | None = None,
@@ -47,31 +49,23 @@ def save(
 
     Args:
         path: Ends in ".npz". Missing folders are made.
-        source: A problem, to save its `u` from both sides of ∂Ω, its domain, parameters and
-            history; an adaptive result, to save its problem; or a P1 function.
+        source: A problem or a system, to save its `u` from both sides of ∂Ω, its domain,
+            parameters and history; an adaptive result, to save its problem; or a P1 function.
         domain: The function's domain. A problem has its own.
         metadata: Your own notes: numbers, strings, and lists and dictionaries of them.
     """
-    header: dict[str, Any] = {"version": 1, "operator": {}, "arguments": {}}
-    header["missing"] = ["operator", "f", "g"]
-    arrays: dict[str, np.ndarray] = {}
-    if isinstance(source, AdaptiveResult):
-        source = source.problem
-    u, history = source, []
-    if isinstance(source, NonlocalProblem):
-        if domain is not None and domain is not source.domain:
-            raise ValueError("domain is not the problem's own. Leave it out.")
-        u, domain, history = source.u, source.domain, source.history
-        header, arrays = describe(source)
-    elif domain is None or not isinstance(source, dolfinx.fem.Function):
+    source = source.problem if isinstance(source, AdaptiveResult) else source
+    if isinstance(source, Result):
         raise TypeError(
-            "save takes a NonlocalProblem, or a Function and its Domain. "
-            "For a System, pass u or w.sub(i)."
+            "A loaded result is saved already. Copy its file, or save result.problem()."
         )
+    solutions = solutions_of(source, domain)
+    domain, history = solutions[0].domain, []
+    if isinstance(source, Solver):
+        (header, arrays), history = describe(source, solutions), source.history
     else:
-        warn_if_it_jumps(source, "Save the problem instead, which has both sides of the wall.")
-    check_domain(domain)
-    arrays = {"u": domain.numbering.gather(u)} | arrays
+        header = {"version": 1, "operator": {}, "arguments": {}, "missing": ["operator", "f", "g"]}
+        arrays = {"u": solutions[0].inside}
     with raising_together(domain.comm):
         file = as_path(path, ".npz")
         if not isinstance(metadata, Mapping | None):
@@ -97,21 +91,28 @@ def load(comm: MPI.Comm, path: PathLike, *, domain: Domain | None = None) -> Res
             raise ValueError("domain lives on other ranks than comm.")
     with raising_together(comm):
         contents = _read(as_path(path)) if comm.rank == 0 else None
-    mesh, curves, values, dirichlet, fields = comm.bcast(contents)
+    mesh, curves, values, dirichlet, element, fields = comm.bcast(contents)
     if domain is None:
         domain = build(comm, lambda: mesh)
         domain.curves = curves
     if not all(map(np.array_equal, mesh, _mesh_of(domain))):
         raise ValueError(f"The mesh or Ω in {path} is not that of {domain}.")
 
-    functions = {name: dolfinx.fem.Function(domain.V, name=name) for name in values}
-    for name, function in functions.items():
-        domain.numbering.scatter(values[name], function)
-    u = functions.pop("u")
-    fields["parameters"] |= functions
+    V = domain.V
+    if element:
+        V = dolfinx.fem.functionspace(
+            domain.mesh, stored_element(element, V.ufl_element().cell_type)
+        )
+    u = dolfinx.fem.Function(V, name="u")
+    for part, at_vertices in zip(scalar_parts(u), np.atleast_2d(values.pop("u"))):
+        domain.numbering.scatter(at_vertices, part)
+    fields["parameters"] |= {name: domain.numbering.function(x, name) for name, x in values.items()}
     if dirichlet is not None:
         fields["parameters"]["dirichlet"] = _own_cells(domain, dirichlet)
-    return Result(domain=domain, u=u, **fields)
+    result = Result(domain=domain, u=u, **fields)
+    if result.u_outside is not None and not element:
+        result.solutions()[0].mark_function()
+    return result
 
 
 def _mesh_of(domain: Domain) -> Arrays:
@@ -131,8 +132,10 @@ def _read(file: Path) -> _Contents:
     with archive.blaming(file):
         mesh = Arrays(*(arrays[name] for name in Arrays._fields))
         values = {name: arrays[name] for name in ["u", *arrays.keys() & {"f", "g"}]}
-        _check_arrays(mesh, values)
-        _check_boundary(mesh, header["arguments"].get("boundary", "fixed"), arrays)
+        system = header.get("system", {})
+        shape = _system_shape(system) if system else ()
+        _check_arrays(mesh, values, shape)
+        _check_boundary(mesh, header["arguments"].get("boundary", "fixed"), arrays, shape)
         curves = tuple(_sphere(mesh, *curve) for curve in header.get("curves", ()))
         numbers = dict(header["operator"])
         named = {"operator": numbers.pop("name")} if numbers else {}
@@ -143,8 +146,18 @@ def _read(file: Path) -> _Contents:
             "history": [Step(**step) for step in header["history"]],
             "metadata": header["metadata"],
             "u_outside": arrays.get("u_outside"),
+            "converged": {True: True, False: False, None: None}[header.get("converged")],
+            "boundaries": tuple(system["boundaries"]) if system else None,
         }
-    return _Contents(mesh, curves, values, arrays.get("dirichlet"), fields)
+    return _Contents(mesh, curves, values, arrays.get("dirichlet"), system.get("element"), fields)
+
+
+def _system_shape(system: dict[str, Any]) -> tuple[int]:
+    """The first axis of a system's arrays, which counts its components."""
+    count = stored_element(system["element"], "interval").reference_value_size
+    if len(system["boundaries"]) != count or {*system["boundaries"]} - {"fixed", "jump", "neumann"}:
+        raise ValueError("its boundaries do not suit its components")
+    return (count,)
 
 
 def _sphere(mesh: Arrays, centre: list[float], radius: float) -> Sphere:
@@ -153,24 +166,26 @@ def _sphere(mesh: Arrays, centre: list[float], radius: float) -> Sphere:
     return Sphere(tuple(map(float, centre)), float(radius))
 
 
-def _check_boundary(mesh: Arrays, boundary: str, arrays: dict[str, np.ndarray]) -> None:
+def _check_boundary(
+    mesh: Arrays, boundary: str, arrays: dict[str, np.ndarray], shape: tuple[int, ...]
+) -> None:
     found = {x: (arrays[x].dtype.kind, arrays[x].shape) for x in arrays.keys() & _BOUNDARY_ARRAYS}
     allowed: list[dict] = [{}] if boundary in ("fixed", "neumann") else []
     if boundary == "neumann":
         allowed.append({"dirichlet": ("b", mesh.in_omega.shape)})
     elif boundary == "jump" and np.isfinite(arrays["u_outside"]).all():
         points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
-        allowed.append({"u_outside": ("f", Geometry(points, *mesh[1:]).rim.shape)})
+        allowed.append({"u_outside": ("f", shape + Geometry(points, *mesh[1:]).rim.shape)})
     if found not in allowed:
         raise ValueError(f"its arrays do not suit boundary={boundary!r}")
 
 
-def _check_arrays(mesh: Arrays, values: dict[str, np.ndarray]) -> None:
+def _check_arrays(mesh: Arrays, values: dict[str, np.ndarray], shape: tuple[int, ...]) -> None:
     """Refuse what would crash DOLFINx, or fail on some ranks only."""
     (vertices, dim), cells = mesh.points.shape, len(mesh.cells)
     found = [(array.dtype.kind, array.shape) for array in (*mesh, *values.values())]
     expected = [("f", (vertices, dim)), ("i", (cells, dim + 1)), ("b", (cells,))]
-    if found != expected + [("f", (vertices,))] * len(values) or dim not in (1, 2, 3):
+    if found != expected + [("f", (*shape, vertices))] * len(values) or dim not in (1, 2, 3):
         raise ValueError("its arrays have the wrong types or shapes")
     if not np.array_equal(np.unique(mesh.cells), np.arange(vertices)):
         raise ValueError("its cells do not match its points")

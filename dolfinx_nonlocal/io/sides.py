@@ -1,67 +1,41 @@
-"""A function as pictures and files need it: from inside Ω, and from outside."""
+"""What pictures and files take: a solver, a result, or a function with its domain."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import dolfinx
-import numpy as np
 
 from dolfinx_nonlocal.io.result import Result
-from dolfinx_nonlocal.operators import IntegralOperator
 from dolfinx_nonlocal.solvers.adaptivity.solve import AdaptiveResult
-from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.solvers.solver import Solver
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
-from dolfinx_nonlocal.spaces.jump import warn_if_it_jumps
+from dolfinx_nonlocal.spaces.solution import Solution, component_of, warn_if_it_jumps
 
-type Source = dolfinx.fem.Function | NonlocalProblem | Result | AdaptiveResult
-
-
-class Sides(NamedTuple):
-    """Two values at each vertex, which differ only on ∂Ω, and only where u may jump.
-
-    Attributes:
-        domain: The mesh and Ω.
-        inside: What the cells of Ω see, shape (vertices,).
-        outside: What the collar and all beyond it see, shape (vertices,).
-        boundary: As for `NonlocalProblem`, but "neumann" for all that has nothing beyond its mesh.
-    """
-
-    domain: Domain
-    inside: np.ndarray
-    outside: np.ndarray
-    boundary: str = "fixed"
-
-    def at_corners(self, cells: np.ndarray) -> np.ndarray:
-        """Shape (cells, dim + 1), each cell from its own side."""
-        geometry = self.domain.geometry
-        vertices, in_omega = geometry.cells[cells], geometry.in_omega[cells, None]
-        return np.where(in_omega, self.inside[vertices], self.outside[vertices])
+type Source = dolfinx.fem.Function | Solver | Result | AdaptiveResult
+Sides = Solution
 
 
-def sides_of(source: Any, domain: Domain | None) -> Sides:
-    """Gather a problem, a result, or a function with its domain, on every rank."""
+def solutions_of(source: Any, domain: Domain | None) -> list[Solution]:
+    """One for each component. It warns if they are not what a user may take them for."""
     if isinstance(source, AdaptiveResult):
         source = source.problem
-    if isinstance(source, NonlocalProblem | Result):
+    if isinstance(source, Solver | Result):
         if domain is not None and domain is not source.domain:
             raise ValueError(f"domain is not the {type(source).__name__}'s own. Leave it out.")
-        domain, boundary, nodes = source.domain, source.boundary, source.node_values()
-        inside, on_rim = np.split(nodes, [len(domain.geometry.points)])
-        outside = inside.copy()
-        if boundary == "jump":
-            outside[domain.geometry.rim] = on_rim
-        return Sides(domain, inside, outside, "neumann" if _is_integral(source) else boundary)
+        (solutions := source.solutions())[0].warn_if_unsolved()
+        return solutions
     if domain is None:
         raise TypeError(
-            "Pass a NonlocalProblem, a result, or a Function and its Domain, "
+            "Pass a NonlocalProblem, a System, a result, or a Function and its Domain, "
             f"not a {type(source).__name__} alone."
         )
     check_domain(domain)
-    values = domain.numbering.gather(source)
+    domain.numbering.check_function(source)
     warn_if_it_jumps(source, "Pass the problem instead, which has both sides of the wall.")
-    return Sides(domain, values, values)
+    return [Solution.of_function(source, domain)]
 
 
-def _is_integral(source: NonlocalProblem | Result) -> bool:
-    if isinstance(source, Result):  # which holds the name, but never the kernel
-        return source.parameters.get("operator") == IntegralOperator.__name__
-    return isinstance(source.operator, IntegralOperator)
+def sides_of(source: Any, domain: Domain | None, component: int = 0) -> Solution:
+    """One component, gathered on every rank."""
+    solution = component_of(solutions_of(source, domain), component)
+    _ = solution.outside  # which is collective, while a picture is drawn on one rank
+    return solution

@@ -1,1 +1,1 @@
-"""Internal: sums of matrices, their PETSc faces, and preconditioners."""
+"""Internal: matrices and their sums, their PETSc faces, and preconditioners."""

@@ -10,11 +10,11 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.linalg.storage import Level, petsc_matrix
+from dolfinx_nonlocal.linalg.csr import petsc_matrix
+from dolfinx_nonlocal.linalg.matrix import Matrix
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.spaces.space import Space
-from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 
 def _prolongation(
@@ -48,15 +48,15 @@ def _modelled(
     return volumes, sizes**-traits.order * in_horizons ** (2 - traits.order)
 
 
-def _coarsened(level: Level, prolongation: sparse.csr_array) -> Level:
+def _coarsened(level: Matrix, prolongation: sparse.csr_array) -> Matrix:
     """For a prolongation that every rank has in whole."""
-    comm, (first, last) = level.mat.comm, level.mat.getOwnershipRange()
+    comm, own = level.partition.comm, level.partition.own
     own_columns = len(range(comm.rank, prolongation.shape[1], comm.size))
-    return level.coarsened(petsc_matrix(comm, prolongation[first:last], own_columns))
+    return level.coarsened(petsc_matrix(comm, prolongation[own], own_columns))
 
 
-def _diagonal(space: Space, level: Level) -> np.ndarray:
-    return np.abs(concatenate_ranks(space.comm, level.mat.getDiagonal().array_r))
+def _diagonal(level: Matrix) -> np.ndarray:
+    return np.abs(level.partition.whole(level.diagonal()))
 
 
 class BPX:
@@ -67,12 +67,12 @@ class BPX:
     rows on ∂Ω or on the collar scale in their own ways, and it is taken from the Galerkin product.
     """
 
-    def __init__(self, space: Space, matrix: Level, traits: Traits, gamma: float | None) -> None:
+    def __init__(self, space: Space, matrix: Matrix, traits: Traits, gamma: float | None) -> None:
         self._unknowns, fine = space.unknowns, space.domain
         # The arrays of each level are in the order of its vertices, and so not of the rows.
-        is_unknown = space.unknowns.row_of_vertex >= 0
-        self._rows = space.unknowns.row_of_vertex[is_unknown]
-        energies = _diagonal(space, matrix)[self._rows]
+        is_unknown = space.row_of_node[: len(fine.geometry.points)] >= 0
+        self._rows = np.argsort(space.node_of_row)
+        energies = _diagonal(matrix)[self._rows]
         self._weights, self._prolongations = [1 / energies], []
         volumes, quotients = _modelled(fine.geometry, is_unknown, traits)
         constants = energies / (volumes * quotients)
@@ -90,7 +90,7 @@ class BPX:
             energies = constants * volumes * quotients
             if galerkin is not None:
                 galerkin = _coarsened(galerkin, prolongation[row_order])
-                energies, row_order = _diagonal(space, galerkin), np.arange(len(kept))
+                energies, row_order = _diagonal(galerkin), np.arange(len(kept))
                 quotients = energies / volumes
             damping = np.maximum(1 - np.sqrt(quotients / finer_quotients), 0)
             if gamma is not None:  # it still leaves out a hat that the finer level has too
@@ -107,6 +107,6 @@ class BPX:
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         result = np.empty(len(self._rows))
-        residual = self._unknowns.gather(x)[self._rows]
+        residual = self._unknowns.whole(x.array_r)[self._rows]
         result[self._rows] = self._from_level(0, residual)
         y.array[:] = result[self._unknowns.own]

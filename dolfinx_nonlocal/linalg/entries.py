@@ -8,8 +8,6 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_nonlocal.linalg.algebra import REMEDY, content_of, deliver, operations, value_of
-from dolfinx_nonlocal.linalg.combination import Combination
-from dolfinx_nonlocal.linalg.dense import MOST_ENTRIES, DenseLevel
 from dolfinx_nonlocal.linalg.petsc_shell import (
     IN_PLACE,
     INITIAL,
@@ -21,37 +19,7 @@ from dolfinx_nonlocal.linalg.petsc_shell import (
     hand_over,
     place_of,
 )
-from dolfinx_nonlocal.linalg.storage import petsc_matrix
-from dolfinx_nonlocal.support.calibration.linalg import BYTES_PER_EXPANDED_ENTRY
-from dolfinx_nonlocal.support.memory import require_memory
-from dolfinx_nonlocal.support.parallel import sum_over_ranks
-
-
-def _dense_rows(value: Combination, kind: str = "dense") -> np.ndarray:
-    """This rank's rows, if there is room to make a matrix of this kind from them."""
-    layout = value.layout
-    what = f"This operation reads all entries of a hierarchical matrix of {layout.size:,} rows, and"
-    remedy = (
-        "Use a coarser mesh, or what needs only products: A.axpy(a, M) rather than M.axpy(a, A), "
-        'and a Krylov method with pc_type="jacobi" rather than a factorisation.'
-    )
-    needed = BYTES_PER_EXPANDED_ENTRY[kind] * layout.own_count * layout.size
-    require_memory(layout.comm, needed, what, remedy)
-    if int(np.diff(layout.starts).max()) * layout.size > MOST_ENTRIES:
-        raise MemoryError(f"{what} they are more than PETSc's 32-bit indices reach. {remedy}")
-    return value.dense_rows()
-
-
-def _as_dense(value: Combination) -> PETSc.Mat:
-    rows, dense = _dense_rows(value), DenseLevel(value.layout.comm, value.layout.starts)
-    dense.columns[:] = rows.T
-    dense.mat.assemble()
-    return dense.mat
-
-
-def _as_aij(value: Combination) -> PETSc.Mat:
-    rows = sparse.csr_array(_dense_rows(value, "aij")) if value.terms else value.sparse_rows.copy()
-    return petsc_matrix(value.layout.comm, rows, value.layout.own_count)
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, sum_over_ranks
 
 
 def _entries(mat: PETSc.Mat) -> PETSc.Mat:
@@ -59,7 +27,7 @@ def _entries(mat: PETSc.Mat) -> PETSc.Mat:
     content = content_of(mat)
     if not content.has_entries:
         mat.compose("nonlocal_entries", None)
-        mat.compose("nonlocal_entries", _as_aij(content.value))
+        mat.compose("nonlocal_entries", content.value.explicit("aij").mat)
         content.has_entries = True
     return mat.query("nonlocal_entries")
 
@@ -91,7 +59,7 @@ def _has_operation(mat: PETSc.Mat, place: int, answer: Any) -> None:
 
 @operations.define("MatNorm")
 def _norm(mat: PETSc.Mat, kind: int, answer: Any) -> None:
-    comm, sizes = value_of(mat).layout.comm, _dense_rows(value_of(mat))
+    comm, sizes = value_of(mat).partition.comm, value_of(mat).explicit("dense").entries()
     np.abs(sizes, out=sizes)
     if kind == PETSc.NormType.FROBENIUS:
         answer[0] = np.sqrt(comm.allreduce(np.vdot(sizes, sizes)))
@@ -106,7 +74,7 @@ def _norm(mat: PETSc.Mat, kind: int, answer: Any) -> None:
 @operations.define("MatConvert")
 def _convert(mat: PETSc.Mat, type_name: Any, reuse: int, place: Any) -> None:
     name = ffi.string(type_name).decode()
-    converted = (_as_dense if "dense" in name else _as_aij)(value_of(mat)).convert(name)
+    converted = value_of(mat).explicit("dense" if "dense" in name else "aij").mat.convert(name)
     if reuse == INITIAL:
         hand_over(converted, place)
     elif reuse == IN_PLACE:
@@ -120,7 +88,7 @@ def _convert(mat: PETSc.Mat, type_name: Any, reuse: int, place: Any) -> None:
 @operations.define("MatCopy")
 def _copy(mat: PETSc.Mat, target: PETSc.Mat, _: int) -> None:
     if content_of(target) is not None:
-        content_of(target).assign(value_of(mat))
+        content_of(target).assign(value_of(mat).snapshot())
         target.assemble()
     else:
         target.zeroEntries()
@@ -132,9 +100,9 @@ def _copy(mat: PETSc.Mat, target: PETSc.Mat, _: int) -> None:
 def _submatrix(mat: PETSc.Mat, rows: PETSc.IS, columns: Any, reuse: int, place: Any) -> None:
     """It stays compressed if each rank keeps some of its own rows, and the same columns."""
     value, kept = value_of(mat), rows.getIndices() - mat.getOwnershipRange()[0]
-    is_own = ((kept >= 0) & (kept < value.layout.own_count)).all()
+    is_own = ((kept >= 0) & (kept < value.partition.own_count)).all()
     is_square = columns is not None and np.array_equal(rows.getIndices(), columns.getIndices())
-    if value.layout.comm.allreduce(is_own and is_square, MPI.LAND):
+    if value.partition.comm.allreduce(is_own and is_square, MPI.LAND):
         deliver(value.restricted(kept), reuse, place)
     else:
         call("MatCreateSubMatrix", _entries(mat), rows, columns or ffi.NULL, reuse, place)
@@ -156,18 +124,25 @@ def _set_values(
 def _assembly_end(mat: PETSc.Mat, _: int) -> None:
     """Send the values that have been set to the owners of their rows, as a sparse correction."""
     content, value = content_of(mat), value_of(mat)
-    layout, waiting, content.waiting = value.layout, content.waiting, []
+    partition, waiting, content.waiting = value.partition, content.waiting, []
     if not content.has_entries:
         mat.compose("nonlocal_entries", None)
-    if not (calls := [one for calls in layout.comm.allgather(waiting) for one in calls]):
+    modes = [
+        mode for modes in partition.comm.allgather({call[3] for call in waiting}) for mode in modes
+    ]
+    if not modes:
         return
-    *arrays, modes = zip(*calls)
-    i, j, numbers = map(np.concatenate, arrays)
-    is_own = (i >= layout.own.start) & (i < layout.own.stop)
-    i, j, numbers = i[is_own] - layout.own.start, j[is_own], numbers[is_own]
+    i, j, numbers = (
+        concatenate_ranks(
+            partition.comm, np.concatenate([np.zeros(0, kind), *(x[k] for x in waiting)])
+        )
+        for k, kind in enumerate((int, int, float))
+    )
+    is_own = (i >= partition.own.start) & (i < partition.own.stop)
+    i, j, numbers = i[is_own] - partition.own.start, j[is_own], numbers[is_own]
     if modes[0] == PETSc.InsertMode.INSERT_VALUES:
         last = len(i) - 1 - np.unique(np.c_[i, j][::-1], axis=0, return_index=True)[1]
-        before = _dense_rows(value) if value.terms else value.sparse_rows
+        before = value.explicit("dense").entries() if value.summands else value.sparse_rows
         i, j, numbers = i[last], j[last], numbers[last]
         numbers = numbers - before[i, j] if len(i) else numbers
     content.assign(value.plus_rows(sparse.csr_array((numbers, (i, j)), value.sparse_rows.shape)))
@@ -203,7 +178,7 @@ def _factorise(factor: PETSc.Mat, mat: PETSc.Mat, method: str) -> None:
     factor.compose("nonlocal_factor", None)
     package, pc = factor.getAttr("package"), PETSc.PC().create(mat.comm)
     uses_lapack = package == "petsc" and mat.comm.size == 1
-    copy = (_as_dense if uses_lapack else _as_aij)(value_of(mat))
+    copy = value_of(mat).explicit("dense" if uses_lapack else "aij").mat
     if method == "cholesky":
         copy.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     pc.setOperators(copy)

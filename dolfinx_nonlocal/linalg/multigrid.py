@@ -10,8 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_nonlocal.linalg.csr import petsc_matrix, selection
+from dolfinx_nonlocal.linalg.matrix import Matrix
 from dolfinx_nonlocal.linalg.options import Options
-from dolfinx_nonlocal.linalg.storage import Level, all_rows, petsc_matrix
 from dolfinx_nonlocal.spaces.halo import with_copies
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration.linalg import (
@@ -25,29 +26,35 @@ from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
 
 def _neighbours(space: Space) -> sparse.csr_array:
-    """This rank's rows, with an entry for each edge to another unknown."""
-    unknowns, cells, own = space.unknowns, space.domain.geometry.cells, space.unknowns.own
-    is_own = (own.start <= unknowns.row_of_vertex) & (unknowns.row_of_vertex < own.stop)
-    rows = unknowns.row_of_vertex[cells[np.any([is_own[k] for k in cells.T], axis=0)]]
-    i, j = (rows[:, ends].ravel() for ends in np.nonzero(1 - np.eye(space.dim + 1)))
-    kept = (own.start <= i) & (i < own.stop) & (j >= 0)
-    shape = len(unknowns.dofs), unknowns.count
-    return sparse.csr_array((np.ones(kept.sum()), (i[kept] - own.start, j[kept])), shape)
+    """For this rank's rows and all nodes, 1 where an edge joins the two."""
+    own, cells = space.unknowns.own, space.cell_nodes
+    is_own = (own.start <= space.row_of_node) & (space.row_of_node < own.stop)
+    cells = cells[np.any([is_own[k] for k in cells.T], axis=0)]
+    i, j = (cells[:, ends].ravel() for ends in np.nonzero(1 - np.eye(space.dim + 1)))
+    places = space.row_of_node[i[is_own[i]]] - own.start, j[is_own[i]]
+    shape = space.unknowns.own_count, space.node_count
+    return sparse.csr_array((np.ones(len(places[0]), bool), places), shape).astype(float)
 
 
-def _edge_laplacian(space: Space, matrix: PETSc.Mat) -> PETSc.Mat:
-    """A sparse stand-in for the matrix, with about its diagonal and with its row sums."""
-    unknowns = space.unknowns
-    diagonal, sums = np.abs(matrix.getDiagonal().array_r), (matrix * unknowns.vector(1.0)).array_r
-    sums = np.clip(sums, LEAST_ROW_SUM * diagonal, diagonal)
-    weights, own = _neighbours(space), np.arange(len(diagonal) + 1)
+def edge_laplacian(space: Space, diagonal: np.ndarray, sums: np.ndarray | None = None) -> PETSc.Mat:
+    """A sparse stand-in for a matrix, with about its diagonal and with its row sums.
+
+    Without `sums`, the rows sum to 0 away from the data. That makes the hats of every level smooth,
+    which a sum over the levels needs, unlike a V-cycle.
+    """
+    rows, neighbours = space.unknowns, _neighbours(space)
+    weights = neighbours @ selection(space.row_of_node, rows.count)
+    degrees = np.diff(weights.indptr)
     # Each vertex shares its diagonal among its edges, and an edge takes the smaller of its two
     # shares. So no edge ties a soft row to a stiff one more strongly than the soft row allows.
-    share = diagonal / np.maximum(degrees := np.diff(weights.indptr), 1)
-    other_ends, compact = with_copies(space.comm, unknowns.starts, weights)
+    share = diagonal / np.maximum(np.diff(neighbours.indptr) if sums is None else degrees, 1)
+    if sums is None:
+        sums = share * (np.diff(neighbours.indptr) - degrees)
+    sums = np.clip(sums, LEAST_ROW_SUM * diagonal, diagonal) + (diagonal == 0)
+    other_ends, compact = with_copies(space.comm, rows.starts, weights)
     weights.data = np.minimum(np.repeat(share, degrees), other_ends.read(share)[compact.indices])
-    entries = weights.sum(axis=1) + sums, own[:-1] + unknowns.own.start, own
-    return petsc_matrix(space.comm, sparse.csr_array(entries, weights.shape) - weights, len(sums))
+    laplacian = rows.diagonal_rows(weights.sum(axis=1) + sums) - weights
+    return petsc_matrix(space.comm, laplacian, rows.own_count)
 
 
 def prolongations_of(
@@ -80,44 +87,37 @@ def prolongations_of(
 class _Inverse:
     """The context of a PETSc preconditioner that inverts a tiny matrix of any type."""
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._comm = matrix.comm.tompi4py()
-        own = slice(*matrix.getOwnershipRange())
-        entries = all_rows(matrix).toarray() if "aij" in matrix.getType() else self._probed(matrix)
-        self._own_rows = np.linalg.inv(entries)[own]
-
-    def _probed(self, matrix: PETSc.Mat) -> np.ndarray:
-        (unit, image), columns = matrix.createVecs(), []
-        for column in np.eye(unit.size):
-            unit.array[:] = column[slice(*unit.owner_range)]
-            matrix.mult(unit, image)
-            columns.append(image.array_r.copy())
-        return concatenate_ranks(self._comm, np.transpose(columns))
+    def __init__(self, matrix: Matrix) -> None:
+        self._rows, entries = matrix.partition, matrix.entries()
+        entries = entries if isinstance(entries, np.ndarray) else entries.toarray()
+        self._own_rows = np.linalg.inv(concatenate_ranks(self._rows.comm, entries))[self._rows.own]
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._own_rows @ concatenate_ranks(self._comm, x.array_r)
+        y.array[:] = self._own_rows @ self._rows.whole(x.array_r)
 
 
-def multigrid(space: Space, matrix: Level, prefix: str) -> PETSc.PC:
+def multigrid(space: Space, matrix: Matrix, prefix: str) -> PETSc.PC:
     """A V-cycle with Chebyshev–Jacobi steps. It reads `pc_mg_`, `mg_` and `pc_gamg_` options."""
     levels = [matrix.for_smoothing()]
     coarsest = min(max(space.unknowns.count // COARSEST_RATIO, COARSEST_SIZE), LARGEST_INVERTED)
-    prolongations = prolongations_of(_edge_laplacian(space, levels[0].mat), prefix, coarsest)
+    sums = levels[0].product(np.ones(space.unknowns.own_count))
+    laplacian = edge_laplacian(space, np.abs(levels[0].diagonal()), sums)
+    prolongations = prolongations_of(laplacian, prefix, coarsest)
     for prolongation in prolongations:
         levels.append(levels[-1].coarsened(prolongation))
 
-    cycle = PETSc.PC().create(space.comm)
+    mats, cycle = [level.petsc() for level in levels], PETSc.PC().create(space.comm)
     cycle.setOptionsPrefix(prefix)
-    cycle.setOperators(levels[0].mat)
+    cycle.setOperators(mats[0])
     cycle.setType(PETSc.PC.Type.MG)
     cycle.setMGLevels(len(levels))
     for k, level in enumerate(reversed(levels)):
         smoother = cycle.getMGSmoother(k)
-        smoother.setOperators(level.mat)
-        if k == 0 and level.mat.getSize()[0] <= LARGEST_INVERTED:
+        smoother.setOperators(mats[-1 - k])
+        if k == 0 and level.partition.count <= LARGEST_INVERTED:
             smoother.setType(PETSc.KSP.Type.PREONLY)
             smoother.getPC().setType(PETSc.PC.Type.PYTHON)
-            smoother.getPC().setPythonContext(_Inverse(level.mat))
+            smoother.getPC().setPythonContext(_Inverse(level))
         else:  # also a coarsest level that has too few edges to shrink
             smoother.setType(PETSc.KSP.Type.CHEBYSHEV)
             smoother.setNormType(PETSc.KSP.NormType.NONE)

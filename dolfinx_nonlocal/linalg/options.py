@@ -53,7 +53,7 @@ class Options:
         for name, value in (PETSc.Options().getAll() | _command_line()).items():
             if name.startswith(tuple(outside + family for family in _FAMILIES)):
                 given.append((name.removeprefix(outside), value or None))
-        self.linear_prefix, self._withheld = linear_prefix, set[str]()
+        self.linear_prefix, self._withheld, self._is_applied = linear_prefix, set[str](), False
         self._values = {
             linear_prefix + name if name.startswith(_LINEAR_FAMILIES) else name: value
             for name, value in given
@@ -66,6 +66,24 @@ class Options:
     def get(self, name: str, default: Any = None) -> Any:
         """An option's value, which is `None` for a flag."""
         return self._values.get(name, default)
+
+    def has_any(self, starts: tuple[str, ...]) -> bool:
+        """Whether an option of the linear solver starts like one of these."""
+        return any(
+            name.removeprefix(self.linear_prefix).startswith(starts) for name in self._values
+        )
+
+    def suit_many_ranks(self) -> None:
+        """Let each rank apply to its diagonal block a preconditioner that is only serial."""
+        first = self.linear_prefix
+        if self.pc_type == "eisenstat":  # a faster way to apply SOR
+            self._values[first + "pc_type"] = "sor"
+        elif self.pc_type in ("ilu", "icc"):
+            renamed = {
+                name.replace("pc_", "sub_pc_", 1) if name.startswith(first + "pc_") else name: value
+                for name, value in self._values.items()
+            }
+            self._values, self._unused = renamed | {first + "pc_type": "bjacobi"}, set(renamed)
 
     def set_default(self, name: str, value: Any) -> None:
         """Add an option, unless the user has given it."""
@@ -93,7 +111,10 @@ class Options:
 
         So that is also when PETSc finds fault with them, and its error becomes a `ValueError`.
         """
-        database = PETSc.Options()
+        if self._is_applied:
+            yield
+            return
+        database, self._is_applied = PETSc.Options(), True
         before = database.getAll()
         for name, value in self._values.items():
             if name in self._withheld:
@@ -117,6 +138,7 @@ class Options:
                 "leave them out."
             ) from None
         finally:
+            self._is_applied = False
             self._unused = {name for name in self._unused if not database.used(self.prefix + name)}
             for name in (self.prefix + name for name in self._values):
                 if name not in before:

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.solvers.local_term import restricted_matrix
+from dolfinx_nonlocal.assembly.local import LocalForm
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.garbage import Cleanup
@@ -50,7 +49,7 @@ class Resolvents:
     def __init__(self, domain: Domain, shifts: np.ndarray, weights: np.ndarray, cleanup: Cleanup):
         u, v = ufl.TrialFunction(domain.V), ufl.TestFunction(domain.V)
         self.mass, self.stiffness = (
-            cleanup.own(restricted_matrix(domain.interior, fem.form(integrand * domain.dx)))
+            cleanup.own(LocalForm(integrand * domain.dx).matrix(domain.interior).mat)
             for integrand in (u * v, ufl.inner(ufl.grad(u), ufl.grad(v)))
         )
         self._weights = weights

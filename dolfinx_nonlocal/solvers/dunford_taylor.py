@@ -19,6 +19,7 @@ from dolfinx_nonlocal.operators.fractional_laplacian import FractionalLaplacian
 from dolfinx_nonlocal.solvers.dunford_resolvents import Resolvents, highest_eigenvalue, sinc_rule
 from dolfinx_nonlocal.solvers.history import ConvergenceError
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.checks import real_in, warn_inaccurate
 from dolfinx_nonlocal.support.garbage import Cleanup
 from dolfinx_nonlocal.support.memory import require_memory
@@ -137,7 +138,7 @@ def _solve(
     form = _Form(domain, s, tol, cleanup)
     matrix = cleanup.own(PETSc.Mat().createPython((sizes, sizes), form, domain.comm))
     solver = cleanup.own(PETSc.KSP().create(domain.comm))
-    rows = domain.interior.row_of_vertex[geometry.is_interior]
+    rows = Space(domain).row_of_node[geometry.is_interior]
     b = cleanup.own(domain.interior.vector(load[np.argsort(rows)][domain.interior.own]))
     x = cleanup.own(domain.interior.vector())
     solver.setOperators(matrix)

@@ -28,6 +28,10 @@ class Step:
         )
 
 
+class NoSolutionError(ValueError):
+    """Data that admit no solution, and that only the Jacobian shows. u is left as it was."""
+
+
 class ConvergenceError(RuntimeError):
     """A solve failed.
 

@@ -55,7 +55,8 @@ class Domain:
         geometry = Geometry(numbering.points, numbering.cells, numbering.gather_cells(in_omega))
         check_geometry(geometry, self.comm)
         self.geometry = replace(geometry, known_boundary=_boundary(geometry, self.comm))
-        self.interior = Rows(numbering, self.geometry.is_interior)
+        is_inside = self.geometry.is_interior[numbering.vertex_of_dof[: numbering.owned_dofs]]
+        self.interior = Rows(self.comm, self.V, np.flatnonzero(is_inside))
 
     @cached_property
     def own_geometry(self) -> Geometry:

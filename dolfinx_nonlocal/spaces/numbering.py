@@ -98,24 +98,24 @@ class Numbering:
     def shares_layout(self, u: dolfinx.fem.Function) -> bool:
         """Whether `u.x` is indexed by the dofs of `V`, on every rank. That of `w.sub(i)` is not."""
         self.check_function(u)
-        in_order = np.array_equal(self._entries(u), np.arange(len(u.x.array)))
+        in_order = np.array_equal(self.entries(u.function_space), np.arange(len(u.x.array)))
         return self.comm.allreduce(in_order, op=MPI.LAND)
 
-    def _entries(self, u: dolfinx.fem.Function) -> np.ndarray:
-        """For each of this rank's dofs of `V`, the entry of `u.x.array` at the same vertex."""
-        if u.function_space is self.V:
-            return np.arange(len(self.vertex_of_dof))
+    def entries(self, V: dolfinx.fem.FunctionSpace) -> np.ndarray:
+        """For each of this rank's dofs, the entry at the same vertex in another scalar P1 space."""
+        if V is self.V:
+            return np.arange(len(self.vertex_of_dof), dtype=np.int32)
         # A component shares the array of the whole function, and any other space may have its own
         # order. But all list a cell's dofs by its corners, and give a dof its vertex's owner.
-        entries = np.empty(len(self.vertex_of_dof), int)
-        entries[self.V.dofmap.list] = u.function_space.dofmap.list
+        entries = np.empty(len(self.vertex_of_dof), np.int32)
+        entries[self.V.dofmap.list] = V.dofmap.list
         return entries
 
     def values(self, u: dolfinx.fem.Function, name: str = "u") -> np.ndarray:
         """The values of `u` at all vertices, on every rank. They may be infinite or NaN."""
         self.check_function(u, name)
         self.check_unmoved()
-        own = u.x.array[self._entries(u)[: self.owned_dofs]]
+        own = u.x.array[self.entries(u.function_space)[: self.owned_dofs]]
         return concatenate_ranks(self.comm, own)[self.dof_of_vertex]
 
     def gather(self, u: dolfinx.fem.Function, name: str = "u") -> np.ndarray:
@@ -128,11 +128,7 @@ class Numbering:
 
     def scatter(self, values: np.ndarray, u: dolfinx.fem.Function) -> None:
         """Set `u`, ghosts included, from values at all vertices. Other components stay."""
-        u.x.array[self._entries(u)] = values[self.vertex_of_dof]
-
-    def scatter_local(self, values: np.ndarray, u: dolfinx.fem.Function) -> None:
-        """Like `scatter`, from values at the local vertices."""
-        u.x.array[self._entries(u)] = values[self.local_vertex_of_dof]
+        u.x.array[self.entries(u.function_space)] = values[self.vertex_of_dof]
 
     def function(self, values: np.ndarray, name: str) -> dolfinx.fem.Function:
         """A new function with these values at all vertices."""

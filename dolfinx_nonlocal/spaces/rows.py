@@ -1,75 +1,99 @@
-"""A set of vertices as the rows of distributed PETSc vectors and matrices."""
+"""The rows of distributed PETSc vectors and matrices, and the dofs that they stand for."""
 
+import dolfinx
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-
-from dolfinx_nonlocal.spaces.numbering import Numbering
-from dolfinx_nonlocal.support.parallel import concatenate_ranks
+from scipy import sparse
 
 
-def new_vector(comm: MPI.Comm, sizes: tuple[int, int], own_values: np.ndarray | float) -> PETSc.Vec:
-    """`sizes` are this rank's number of rows and that of all ranks."""
-    vector = PETSc.Vec().create(comm)
-    vector.setSizes(sizes)
-    vector.setUp()
-    vector.array[:] = own_values
-    return vector
+class Partition:
+    """Which rows each rank owns. Of a square matrix it owns the same columns.
 
-
-class Rows:
-    """One row for each chosen vertex, on the rank that owns its dof.
+    Arrays have an entry for each of this rank's own rows, unless they are called *whole*.
 
     Attributes:
-        dofs: The dof of each of this rank's rows.
-        vertices: The vertex of each row, on all ranks.
-        row_of_vertex: The inverse; −1 for a vertex that was not chosen.
         starts: Each rank's first row, and then the number of rows.
-        own: This rank's rows.
+        own, own_count: This rank's rows, and how many those are.
         count: The number of rows on all ranks together.
     """
 
-    def __init__(self, numbering: Numbering, is_chosen: np.ndarray) -> None:
-        self.comm, self._index_map = numbering.comm, numbering.V.dofmap.index_map
-        owned = numbering.vertex_of_dof[: numbering.owned_dofs]
-        self.dofs = np.flatnonzero(is_chosen[owned]).astype(np.int32)
-        self.vertices = concatenate_ranks(self.comm, owned[self.dofs])
-        self.count = len(self.vertices)
-        self.row_of_vertex = np.full(len(is_chosen), -1, np.int32)
-        self.row_of_vertex[self.vertices] = np.arange(self.count)
-        self.starts = np.cumsum([0, *self.comm.allgather(len(self.dofs))])
-        self.own = slice(*map(int, self.starts[self.comm.rank : self.comm.rank + 2]))
+    def __init__(self, comm: MPI.Comm, own_count: int) -> None:
+        self.comm, self.own_count = comm, int(own_count)
+        self.starts = np.cumsum([0, *comm.allgather(self.own_count)])
+        self.own = slice(*map(int, self.starts[comm.rank : comm.rank + 2]))
+        self.count = int(self.starts[-1])
 
     def vector(self, own_values: np.ndarray | float = 0.0) -> PETSc.Vec:
         """A new vector with these values in this rank's rows."""
-        return new_vector(self.comm, (len(self.dofs), self.count), own_values)
-
-    def take(self, at_vertices: np.ndarray) -> PETSc.Vec:
-        """A new vector, from values at all vertices."""
-        return self.vector(at_vertices[self.vertices[self.own]])
-
-    def gather(self, vector: PETSc.Vec) -> np.ndarray:
-        """A copy of the whole vector, on every rank."""
-        return np.array(concatenate_ranks(self.comm, vector.array_r))
-
-    def sum(self, part: np.ndarray) -> PETSc.Vec:
-        """A new vector, from each rank's part of all its rows."""
-        vector = self.vector()
-        self.comm.Reduce_scatter(part, vector.array, np.diff(self.starts).tolist())
+        vector = PETSc.Vec().create(self.comm)
+        vector.setSizes((self.own_count, self.count))
+        vector.setUp()
+        vector.array[:] = own_values
         return vector
 
-    def restrict[T: (PETSc.Mat, PETSc.Vec)](self, A: T) -> T:
-        """Cut a matrix or vector on the P1 space down to these rows, as a copy."""
+    def whole(self, own_values: np.ndarray) -> np.ndarray:
+        """A new whole array. Collective."""
+        whole, counts = np.empty(self.count, own_values.dtype), np.diff(self.starts).tolist()
+        self.comm.Allgatherv(np.ascontiguousarray(own_values), (whole, counts))
+        return whole
+
+    def own_sum(self, part: np.ndarray) -> np.ndarray:
+        """This rank's rows of the sum of all ranks' whole arrays. Collective."""
+        own, counts = np.empty(self.own_count), np.diff(self.starts).tolist()
+        self.comm.Reduce_scatter(np.ascontiguousarray(part, float), own, counts)
+        return own
+
+    def sparse_rows(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> sparse.csr_array:
+        """This rank's rows of a matrix whose entries all lie in its own rows and columns."""
+        places = rows, columns + self.own.start
+        return sparse.csr_array((values, places), (self.own_count, self.count))
+
+    def diagonal_rows(self, own_values: np.ndarray | float) -> sparse.csr_array:
+        """This rank's rows of a diagonal matrix."""
+        rows = np.arange(self.own_count)
+        return self.sparse_rows(rows, rows, np.full(self.own_count, own_values, float))
+
+
+class Rows(Partition):
+    """One row for each of some dofs of a DOLFINx space, on the rank that owns the dof.
+
+    Attributes:
+        dofs: For this rank's rows, the entry of a function's `x.array`.
+    """
+
+    def __init__(self, comm: MPI.Comm, V: dolfinx.fem.FunctionSpace, dofs: np.ndarray) -> None:
+        super().__init__(comm, len(dofs))
+        self.dofs, block, index_map = (
+            dofs.astype(np.int32),
+            V.dofmap.index_map_bs,
+            V.dofmap.index_map,
+        )
+        self._first, self._size = block * index_map.local_range[0], block * index_map.size_global
+
+    def restrict[T: (PETSc.Mat, PETSc.Vec)](self, A: T, tested: np.ndarray | None = None) -> T:
+        """Cut a matrix or vector on the space down to these dofs, as a copy.
+
+        Args:
+            A: What to cut.
+            tested: Other dofs, whose rows to take in the place of theirs.
+        """
         if not isinstance(A, PETSc.Mat | PETSc.Vec):
             raise TypeError(f"restrict takes a PETSc Mat or Vec, not {type(A).__name__}.")
-        if np.any(np.not_equal(A.getSize(), size := self._index_map.size_global)):
-            raise ValueError(f"Size {A.getSize()} is not that of V, {size}.")
+        if np.any(np.not_equal(A.getSize(), self._size)):
+            raise ValueError(f"Size {A.getSize()} is not that of the space, {self._size}.")
+        tested = self.dofs if tested is None else tested
         if isinstance(A, PETSc.Vec):
-            return self.vector(A.array_r[self.dofs])
+            return self.vector(A.array_r[tested])
         if self.comm.allreduce(A.assembled) != self.comm.size:
             A.assemble()
-        rows = (self.dofs + self._index_map.local_range[0]).astype(PETSc.IntType)
-        unknowns = PETSc.IS().createGeneral(rows, comm=A.comm)
-        restricted = A.createSubMatrix(unknowns, unknowns)
-        unknowns.destroy()
+        rows, columns = (
+            PETSc.IS().createGeneral(dofs.astype(PETSc.IntType) + self._first, comm=A.comm)
+            for dofs in (tested, self.dofs)
+        )
+        restricted = A.createSubMatrix(rows, columns)
+        rows.destroy()
+        columns.destroy()
         return restricted

@@ -31,6 +31,7 @@ class Subdomain:
     def __init__(self, space: "Space") -> None:
         self.comm, self._rows, self.geometry = space.comm, space.unknowns, space.domain.own_geometry
         self._numbering = numbering = space.domain.numbering
+        self._dof_of_row = space.dof_of_row
         vertices, self._all_vertices = numbering.local_vertices, len(numbering.points)
         self._all_rim = space.vertex_of_node[self._all_vertices :].copy()
         is_here = np.isin(self._all_rim, vertices)
@@ -45,7 +46,7 @@ class Subdomain:
 
         # The owner of a vertex speaks for its node, or where u may jump for its two sides.
         self._owned = numbering.local_vertex_of_dof[: numbering.owned_dofs]
-        self.own_unknowns = self._owned[self._rows.dofs]
+        self.own_unknowns = self._owned[space.dof_of_row]
         outer = np.arange(len(vertices))
         outer[self.rim] = len(vertices) + np.arange(len(self.rim))
         self._sides = 1 + space.jumps
@@ -79,7 +80,7 @@ class Subdomain:
     def values(self, x: PETSc.Vec, data: np.ndarray | None = None) -> np.ndarray:
         """The unknowns x, and elsewhere these values at all vertices of the mesh, or 0."""
         numbering, own = self._numbering, np.zeros(len(self._owned))
-        own[self._rows.dofs] = x.array_r
+        own[self._dof_of_row] = x.array_r
         values = self.at_nodes(numbering.ghosts.read(own))
         vertices = numbering.local_vertices[self._vertex_of_node[self.is_datum]]
         values[self.is_datum] = 0 if data is None else data[vertices]

@@ -1,12 +1,13 @@
 """Collective calls that the whole package shares."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
 
+_PIECE_ENTRIES = 2**24  # of one message
 _lasting: list[MPI.Comm] = []
 
 
@@ -59,6 +60,26 @@ def concatenate_ranks(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     row_size = int(np.prod(local.shape[1:]))
     comm.Allgatherv(np.ascontiguousarray(local), (joined, counts * row_size))
     return joined
+
+
+def exchange_arrays(
+    comm: MPI.Comm, outgoing: Sequence[Sequence[Sequence[np.ndarray]]]
+) -> list[Sequence[np.ndarray]]:
+    """Send each rank its groups of one-dimensional arrays, and return all that arrive here.
+
+    They travel as buffers, in pieces. A pickled message fails at 2 GiB under Open MPI.
+    """
+    kinds = [[[(len(x), x.dtype.str) for x in group] for group in groups] for groups in outgoing]
+    received, requests = list(outgoing[comm.rank]), []
+    for rank, expected in enumerate(comm.alltoall(kinds)):
+        if rank != comm.rank:
+            received += (groups := [[np.empty(*kind) for kind in group] for group in expected])
+            for post, posted in ((comm.Irecv, groups), (comm.Isend, outgoing[rank])):
+                for array in (np.ascontiguousarray(x) for group in posted for x in group):
+                    firsts = range(0, len(array), _PIECE_ENTRIES)
+                    requests += [post(array[k : k + _PIECE_ENTRIES], rank, 0) for k in firsts]
+    MPI.Request.Waitall(requests)
+    return received
 
 
 def own_run(comm: MPI.Comm, count: int) -> slice:

@@ -5,8 +5,8 @@ import pytest
 from tools import WORLD, error, matrix_of
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.assembly.storage import dense
 from dolfinx_nonlocal.assembly.storage.symmetric import SymmetricProduct
-from dolfinx_nonlocal.linalg import dense
 
 pytestmark = pytest.mark.parallel
 

@@ -32,7 +32,7 @@ def parts(operator, domain, height=1.0, **keywords):
     found = [form.energy(u), vector_of(domain, residual)]
     matrices = [jacobian] + [form.frozen(u)] * (not operator.traits.linear)
     if form.storage == "hierarchical":
-        assert len(form._planner.plan.far) > 0
+        assert len(form._evaluator.plan.far) > 0
     return found + [product(domain, matrix, v) for matrix in matrices for v in (x, rough)]
 
 

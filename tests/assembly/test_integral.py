@@ -218,7 +218,7 @@ def test_storages_and_partitions_agree(skew):
         assert transposed.dot(x) == pytest.approx(product.dot(product))
         assert WORLD.allreduce(matrix.getDiagonal().array.sum()) == pytest.approx(alone.trace())
     assembler = make_assembler(form.operator, form.domain)
-    assert assembler.is_compact
+    assert assembler.traits.is_compact
     assert assembler.is_symmetric == (skew == 0)
 
 

@@ -10,6 +10,8 @@ from scipy.integrate import quad
 
 from dolfinx import fem  # isort: skip
 
+from tools import inner_vertices
+
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.data.exterior.complement import complement_of
 from dolfinx_nonlocal.data.exterior.reading import exterior_data
@@ -180,7 +182,7 @@ def test_a_narrow_feature_within_a_horizon():
     form = nl.NonlocalForm(nl.NonlocalDiffusion(horizon), domain, g=spot(0.01, 1.3))
     residual = form.residual(fem.Function(domain.V)).array
     nodes, weights = simplex_rule(2, 9)
-    centres = domain.geometry.points[domain.interior.vertices, 0]
+    centres = domain.geometry.points[inner_vertices(domain), 0]
     # The integral of each hat function over x > y − δ, for y in the spot.
     t = np.clip(8 * (1.29 + 0.02 * nodes[0] - horizon - centres[:, None]), -1, 1)
     reached = (0.5 - t + t * np.abs(t) / 2) / 8

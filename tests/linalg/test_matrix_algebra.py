@@ -1,6 +1,5 @@
 """A hierarchical matrix does in a user's script what a dense one does. NumPy is the reference."""
 
-import dolfinx
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,7 +9,7 @@ from slepc4py import SLEPc
 from tools import WORLD, error, function
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.solvers.local_term import restricted_matrix
+from dolfinx_nonlocal.assembly.local import LocalForm
 from dolfinx_nonlocal.support import memory
 
 HALF = nl.FractionalLaplacian(0.5)
@@ -39,7 +38,7 @@ def acts_as(matrix, array):
 
 def local(integrand):
     w, v = ufl.TrialFunction(DOMAIN.V), ufl.TestFunction(DOMAIN.V)
-    return restricted_matrix(DOMAIN.interior, dolfinx.fem.form(integrand(w, v) * ufl.dx))
+    return LocalForm(integrand(w, v) * ufl.dx).matrix(DOMAIN.interior).mat
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import plain_assembler as plain
 import pytest
 from scipy.special import erfc
 from test_plain_assembler import errors, tiny_case
-from tools import WORLD, error, function, matrix_of, small_domain, solved
+from tools import WORLD, error, function, inner_vertices, matrix_of, small_domain, solved
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.operators.p_laplacian import normalisation
@@ -120,7 +120,7 @@ def test_diffusion_is_exact_for_a_linear_coefficient(dim, kernel):
     for horizon in (0.05, 0.3):
         operator = nl.NonlocalDiffusion(horizon, kernel, coefficient=lambda x, y: 4 + x[0] + y[0])
         residual = nl.NonlocalForm(operator, domain).residual(u).array_r
-        volumes = domain.geometry.patch_volumes[domain.interior.vertices] / (dim + 1)
+        volumes = domain.geometry.patch_volumes[inner_vertices(domain)] / (dim + 1)
         assert error(residual, -2 * volumes) < 5e-5
 
 

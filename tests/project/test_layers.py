@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[2] / "dolfinx_nonlocal"
 LAYERS = [
-    *(["support"], ["operators"], ["spaces"], ["data", "meshes"], ["linalg", "assembly"]),
+    *(["support"], ["operators"], ["spaces"], ["data", "meshes"], ["linalg"], ["assembly"]),
     *(["analysis", "exact"], ["solvers"], ["io"], ["plotting"]),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

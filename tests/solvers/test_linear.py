@@ -20,8 +20,8 @@ from tools import (
 )
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.assembly.local import LocalForm
 from dolfinx_nonlocal.linalg import krylov
-from dolfinx_nonlocal.solvers.local_term import restricted_matrix
 
 HALF = nl.FractionalLaplacian(0.5)
 
@@ -99,10 +99,8 @@ def test_regional_laplacian_lacks_exactly_the_pull_of_the_complement():
     pull = ((1 - x) ** (-2 * s) + (1 + x) ** (-2 * s)) / (2 * s)
     constant = nl.operators.p_laplacian.normalisation(1, s, 2)
     v, w = ufl.TestFunction(domain.V), ufl.TrialFunction(domain.V)
-    form = dolfinx.fem.form(constant * pull * w * v * ufl.dx(degree=60))
-    assert (
-        error(whole - regional, matrix_of(domain, restricted_matrix(domain.interior, form))) < 1e-6
-    )
+    matrix = LocalForm(constant * pull * w * v * ufl.dx(degree=60)).matrix(domain.interior)
+    assert error(whole - regional, matrix_of(domain, matrix.mat)) < 1e-6
 
 
 @pytest.mark.parallel

@@ -125,7 +125,7 @@ def test_a_dropped_problem_frees_its_matrix_at_once(by_flow):
     try:
         problem = sticky_problem(0.2, 1, 40, preconditioner="multigrid")
         (nl.GradientFlow(problem, tau=1e3, tol=0.01) if by_flow else problem).solve()
-        matrix = weakref.ref(problem.equation.matrix.columns)
+        matrix = weakref.ref(problem.equations.terms[0].matrix.columns)
         del problem
         sticky_problem(0.2, 1, 4)  # under MPI, PETSc destroys at the next collective call
         assert matrix() is None

@@ -10,7 +10,7 @@ from dolfinx import fem
 from tools import WORLD, count_passes, error, function, small_domain
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.solvers.systems import preconditioner
+from dolfinx_nonlocal.linalg import krylov, surrogate
 
 HALF, GRAPH = nl.FractionalLaplacian(0.5), nl.MeanCurvature(0.25)
 
@@ -172,7 +172,7 @@ def test_algebra_of_terms_and_constants_read_at_each_solve():
 @pytest.mark.parametrize("options", [{}, {"ksp_type": "preonly", "pc_type": "lu"}])
 def test_coupled_species_against_the_plain_assembler(options, monkeypatch):
     """With two orders, a term across the components, a collar, and a condition inside Ω."""
-    monkeypatch.setattr(preconditioner, "_MOST_ON_EACH_RANK", 0)  # the ranks share the factors
+    monkeypatch.setattr(surrogate, "MOST_FACTORED_ALONE", 0)  # the ranks share the factors
     domain, A = line(1 / 3, collar=0.5), [[1, -2], [0.5, 3]]
     pair, x = Pair(domain, A, f=(1, lambda x: x[0]), mixed=True), domain.geometry.points[:, 0]
     rough, smooth = nl.FractionalLaplacian(0.25), nl.FractionalLaplacian(0.75)
@@ -206,8 +206,10 @@ def test_crank_nicolson_assembles_and_factors_once(monkeypatch):
     scalar.u.x.array[:] = 2 + mode.x.array
     old = nl.term(nl.FractionalLaplacian(0.5), before, scalar.v, g=2)
     system, passes = scalar.system((scalar.term(HALF, g=2) + old) / 2), count_passes(monkeypatch)
-    factorisations, set_up = [], (context := preconditioner.Preconditioner).setUp
-    monkeypatch.setattr(context, "setUp", lambda *a: factorisations.append(set_up(*a)))
+    factorisations, set_up = [], krylov.Krylov.new_preconditioner
+    monkeypatch.setattr(
+        krylov.Krylov, "new_preconditioner", lambda *a: factorisations.append(1) or set_up(*a)
+    )
     for _ in range(3):
         before.x.array[:], scalar.f.x.array[:] = scalar.u.x.array, scalar.u.x.array / tau
         system.solve()
@@ -377,7 +379,7 @@ def test_bad_terms():
 
 
 @pytest.mark.parallel
-def test_bad_systems(shared_path):
+def test_bad_systems():
     pair, scalar = Pair(domain := line(), np.eye(2)), Scalar(domain)
     T, zero = scalar.term(HALF), fem.Constant(domain.mesh, 0.0)
     ends = fem.locate_dofs_geometrical(domain.V, lambda x: abs(x[0]) > 1 - 1e-9)
@@ -398,8 +400,6 @@ def test_bad_systems(shared_path):
         ),
         (lambda: setattr(scalar.system(T), "bcs", [bc]), "cannot be changed"),
         (lambda: nl.NonlocalProblem(HALF, domain, u=scalar.u, F=T), "need a System"),
-        (lambda: nl.io.save(shared_path / "u.npz", scalar.system(T)), "a Function and its Domain"),
-        (lambda: nl.plot(scalar.system(T)), "System"),
     ]:
         with pytest.raises((TypeError, ValueError, AttributeError), match=message):
             job()

@@ -4,30 +4,30 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
+from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
 from dolfinx_nonlocal.assembly.compiled.compilation import addresses, begin_compiling, needed_rules
 from dolfinx_nonlocal.assembly.compiled.near_field import integrate_near_field
+from dolfinx_nonlocal.assembly.compiled.planner import Planner
 from dolfinx_nonlocal.assembly.far_field.field import FarField
 from dolfinx_nonlocal.assembly.plan.accuracy import Accuracy
 from dolfinx_nonlocal.assembly.plan.clustering import Clustering
 from dolfinx_nonlocal.assembly.plan.plan import Plan, make_plan
-from dolfinx_nonlocal.assembly.storage.choice import choose_storage, new_matrix, uses_skeletons
-from dolfinx_nonlocal.data.exterior.reading import ExteriorData
-from dolfinx_nonlocal.linalg.storage import Storage, StoredMatrix
+from dolfinx_nonlocal.assembly.storage.base import Storage
+from dolfinx_nonlocal.assembly.storage.choice import choose_storage, new_storage, uses_skeletons
+from dolfinx_nonlocal.data.exterior.reading import ExteriorData, exterior_data
 from dolfinx_nonlocal.operators.base import Operator, Region
 from dolfinx_nonlocal.operators.integrand import Integrand
+from dolfinx_nonlocal.spaces.solution import seen_from_outside
 from dolfinx_nonlocal.spaces.space import Space
-from dolfinx_nonlocal.spaces.subdomain import Subdomain
 from dolfinx_nonlocal.support.calibration.quadrature import LEAST_SCALE
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
 from dolfinx_nonlocal.support.garbage import collect_garbage
 from dolfinx_nonlocal.support.parallel import (
-    largest_over_ranks,
     on_any_rank,
     raising_together,
     range_over_ranks,
@@ -37,58 +37,16 @@ from dolfinx_nonlocal.support.simd.compiler import Record
 from dolfinx_nonlocal.support.threads import blas_within_rank, thread_count
 
 
-@dataclass(frozen=True)
-class Relaxation:
-    """How a pass departs from the true residual and its Jacobian, to help an iteration.
-
-    Attributes:
-        secant_share: The share of the frozen matrix in the matrix: 0 for the Jacobian, 1 for the
-            frozen matrix. Or one for each vertex of the subdomain; the largest at its corners
-            then holds for the pairs near a cell.
-        wall_share: The same for the pairs across a jump, if it is larger.
-        softening: The rise over which a kink in Φ is rounded.
-        wall_width: The share of a cell over which a jump is spread if it is lower than that.
-    """
-
-    secant_share: float | np.ndarray = 0.0
-    wall_share: float | np.ndarray = 0.0
-    softening: float = 0.0
-    wall_width: float = 0.0
-
-    def far_share(self, subdomain: Subdomain) -> float:
-        """The secant share of far pairs, which is the least on any cell. Collective."""
-        if not isinstance(on_cells := subdomain.on_cells(self.secant_share), np.ndarray):
-            return float(on_cells)
-        return -float(largest_over_ranks(subdomain.comm, -on_cells)[0])
-
-
-JACOBIAN, FROZEN = Relaxation(), Relaxation(secant_share=1.0)
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The energy, the same on every rank, and its derivative by the unknowns."""
-
-    energy: float
-    residual: PETSc.Vec
-
-
-class Assembler:
-    """Evaluates an operator on a space. It keeps nothing from one pass to the next.
-
-    Its methods are collective. They take a function as its local `values`, which are those at the
-    nodes of `space.subdomain`, and `exterior` data beyond the mesh.
+class PairAssembler(Assembler):
+    """The compiled loops for P1 elements. It keeps nothing from one pass to the next.
 
     Args:
         needs_entries: Whether the matrix must offer more than products and its diagonal.
 
     Attributes:
         fitted: The operator, fitted to this mesh.
-        storage: The storage in use, never "auto".
-        reach: How far outside Ω data matter.
     """
 
-    is_compact = False  # whether the eigenvalues fall, as an integral operator's do
     is_symmetric = True
     warns = True  # where it misses the tolerance
 
@@ -119,15 +77,25 @@ class Assembler:
             begin_compiling(space.comm, self._rules)
             self.integrand = self.fitted.integrand(space.dim, self.tol, 0.0)
 
-    def rougher(self, tol: float) -> "Assembler":
+    def rougher(self, tol: float) -> "PairAssembler":
         """One with a larger tolerance, for the same matrices. It leaves warnings to this one."""
-        rough = Assembler(self.operator, self.space, tol, self.storage)
+        rough = PairAssembler(self.operator, self.space, tol, self.storage)
         rough.warns = False
         return rough
 
-    def new_matrix(self) -> StoredMatrix:
+    def new_storage(self) -> Storage:
         collect_garbage(self.space.comm)
-        return new_matrix(self.storage, self.traits, self.space)
+        return new_storage(self.storage, self.traits, self.space)
+
+    def evaluator(self) -> Planner:
+        return Planner(self)
+
+    def read_exterior(self, g: Any) -> ExteriorData:
+        factor = self.fitted.pair_factor if self.reach else None
+        return exterior_data(
+            self.space.domain, seen_from_outside(g), density=self.integrand.density, factor=factor,
+            horizon=self.reach, tol=self.tol,
+        )  # fmt: skip
 
     def plan(self, values: np.ndarray, exterior: ExteriorData) -> Plan:
         """Cluster the elements, and fix the heights that rules are chosen for."""
@@ -158,10 +126,10 @@ class Assembler:
 
     def evaluate(
         self, plan: Plan, values: np.ndarray, exterior: ExteriorData,
-        matrix: StoredMatrix | None = None, relaxation: Relaxation = JACOBIAN,
+        storage: Storage | None = None, relaxation: Relaxation = JACOBIAN,
         far_field_at: Callable[..., FarField] | None = None,
     ) -> Evaluation:  # fmt: skip
-        """One pass, which fills `matrix` if there is one. `far_field_at` replaces `far_field`."""
+        """One pass, which fills `storage` if there is one. `far_field_at` replaces `far_field`."""
         space, integrand = self.space, self.integrand
         collect_garbage(space.comm)
 
@@ -173,10 +141,10 @@ class Assembler:
             if relaxation.softening:
                 integrand = self.fitted.integrand(space.dim, self.tol, relaxation.softening)
             settings = self._settings(plan, integrand, wants_residual)
-            settings.wants_matrix = matrix is not None
+            settings.wants_matrix = storage is not None
             wall_width = relaxation.wall_width or LEAST_SCALE * self.tol
             settings.least_scale = wall_width / plan.accuracy.saturation
-        sink = matrix or Storage(space.unknowns)
+        sink = storage or Storage(space.unknowns)
         sink.begin(plan.forest.rows)
 
         @functools.cache
@@ -198,10 +166,10 @@ class Assembler:
             self.fitted.raise_kept_error()
 
         # 4. Both have left terms within single cells, which complete the matrix.
-        if matrix is not None:
-            matrix.add(sums.rows_within_cells(plan.forest.elements))
-            matrix.end_round()
-            matrix.finish()
+        if storage is not None:
+            storage.add(sums.rows_within_cells(plan.forest.elements))
+            storage.end_round()
+            storage.finish()
 
         # 5. Add up the ranks' parts.
         energy, unresolved = sum_over_ranks(space.comm, np.array([sums.energy, sums.unresolved]))
@@ -214,24 +182,6 @@ class Assembler:
             )
         residual = space.unknowns.vector(plan.forest.rows.collect(sums.residual))
         return Evaluation(math.inf if exterior.infinite_energy else float(energy), residual)
-
-    def evaluate_once(
-        self, values: np.ndarray, exterior: ExteriorData, matrix: StoredMatrix | None = None
-    ) -> Evaluation:
-        """Plan and evaluate, where no nearby function follows."""
-        return self.evaluate(self.plan(values, exterior), values, exterior, matrix)
-
-    def linear_matrix(self) -> StoredMatrix:
-        """The matrix of a linear operator."""
-        matrix = self.new_matrix()
-        self.evaluate_once(np.zeros(self.space.subdomain.node_count), self.zero_exterior(), matrix)
-        return matrix
-
-    def zero_exterior(self) -> ExteriorData:
-        """The data for g = 0."""
-        geometry = self.space.domain.geometry
-        beyond = np.full(len(geometry.boundary.facets), 0.0 if self.reach else np.nan)
-        return ExteriorData(np.zeros(len(geometry.points)), beyond)
 
     def _wants_residual(self, values: np.ndarray, exterior: ExteriorData) -> bool:
         parts = values, exterior.heights, np.nan_to_num(exterior.facet_values)

@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.compiled.assembler import Assembler, Evaluation, Relaxation
+from dolfinx_nonlocal.assembly.assembler import Evaluation, Relaxation
+from dolfinx_nonlocal.assembly.compiled.assembler import PairAssembler
 from dolfinx_nonlocal.assembly.compiled.planner import Planner
+from dolfinx_nonlocal.assembly.storage.base import Storage
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
-from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.support.calibration import iteration as fitted
 from dolfinx_nonlocal.support.parallel import largest_over_ranks
 
@@ -39,7 +40,7 @@ class Corrector:
     _corrected_at: np.ndarray  # the local values at which it was measured,
     _correction_tol: float  # and with which tolerance
 
-    def __init__(self, assembler: Assembler) -> None:
+    def __init__(self, assembler: PairAssembler) -> None:
         self._assembler, self._accurate = assembler, Planner(assembler)
         self.leave()
 
@@ -76,14 +77,14 @@ class Corrector:
         return self.tol <= self._assembler.tol
 
     def evaluate(
-        self, values: np.ndarray, exterior: ExteriorData, matrix: StoredMatrix | None,
+        self, values: np.ndarray, exterior: ExteriorData, storage: Storage | None,
         relaxation: Relaxation, *, settled: bool = False,
     ) -> Evaluation:  # fmt: skip
         """As `Planner.evaluate`."""
         planner, correction = self._rough, self._correction
         subdomain = self._assembler.space.subdomain
         if planner is None:
-            return self._accurate.evaluate(values, exterior, matrix, relaxation, settled=settled)
+            return self._accurate.evaluate(values, exterior, storage, relaxation, settled=settled)
         distance = math.inf
         if correction is not None:
             moved = values - self._corrected_at
@@ -92,10 +93,10 @@ class Corrector:
         plan, holds = planner.plan, distance <= fitted.ROUGH_RULES_HOLD
         if self._is_just_renewed and not distance:  # the last pass and its matrix serve
             rough = self._last.evaluation
-        elif matrix is not None and self._is_negligible(planner, values):
-            rough = self._extrapolated(values, matrix)
+        elif storage is not None and self._is_negligible(planner, values):
+            rough = self._extrapolated(values, storage)
         else:
-            rough = planner.evaluate(values, exterior, matrix, relaxation, settled=holds)
+            rough = planner.evaluate(values, exterior, storage, relaxation, settled=holds)
             self._last = _Pass(values, exterior, relaxation, rough)
         self._is_just_renewed = False
         if correction is None or planner.plan is not plan:  # other rules have other errors
@@ -117,12 +118,10 @@ class Corrector:
         is_jacobian = largest_over_ranks(comm, shares)[0] <= fitted.NEGLIGIBLE_SHARE
         return is_jacobian and planner.is_near(values, self._last.values, self.tol, settled=False)
 
-    def _extrapolated(self, values: np.ndarray, matrix: StoredMatrix) -> Evaluation:
+    def _extrapolated(self, values: np.ndarray, storage: Storage) -> Evaluation:
         last = self._last.evaluation
         step = self._assembler.space.subdomain.unknowns_of(values - self._last.values)
-        change = step.duplicate()
-        matrix.set_local_term(None)  # as a pass does
-        matrix.mat.mult(step, change)
+        change = storage.unknowns.vector(storage.matrix.product(step.array_r))
         energy = last.energy + step.dot(last.residual) + step.dot(change) / 2
         return Evaluation(energy, last.residual + change)
 

@@ -14,7 +14,7 @@ from dolfinx_nonlocal.assembly.kernels.records import FLUX, STIFFNESS
 from dolfinx_nonlocal.assembly.kernels.sums import Sums, lower_products, summed_by_row
 from dolfinx_nonlocal.assembly.plan.plan import Plan, runs
 from dolfinx_nonlocal.assembly.rules.faces import FACE
-from dolfinx_nonlocal.linalg.storage import Storage
+from dolfinx_nonlocal.assembly.storage.base import Storage
 from dolfinx_nonlocal.support.calibration.costs import TASK_COST
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.progress import progress

@@ -6,14 +6,15 @@ of `assembly_tol`, and Newton's method would stall there.
 
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.compiled.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
+from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Evaluation, Relaxation
 from dolfinx_nonlocal.assembly.far_field.field import FarField
 from dolfinx_nonlocal.assembly.plan.plan import Plan
+from dolfinx_nonlocal.assembly.storage.base import Storage
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
-from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.support.calibration import quadrature as fitted
 from dolfinx_nonlocal.support.parallel import (
     largest_over_ranks,
@@ -22,21 +23,24 @@ from dolfinx_nonlocal.support.parallel import (
     sum_over_ranks,
 )
 
+if TYPE_CHECKING:
+    from dolfinx_nonlocal.assembly.compiled.assembler import PairAssembler
+
 
 class Planner:
     """Evaluates at one function after another, each time with the last plan if it still serves."""
 
-    def __init__(self, assembler: Assembler) -> None:
+    def __init__(self, assembler: "PairAssembler") -> None:
         self.assembler = assembler
         self.plan: Plan | None = None
         self._planned_for: tuple[np.ndarray, ExteriorData]
         self._far_field: FarField | None = None
 
     def evaluate(
-        self, values: np.ndarray, exterior: ExteriorData, matrix: StoredMatrix | None = None,
+        self, values: np.ndarray, exterior: ExteriorData, storage: Storage | None = None,
         relaxation: Relaxation = JACOBIAN, *, settled: bool = False,
     ) -> Evaluation:  # fmt: skip
-        """As `Assembler.evaluate`.
+        """As `Evaluator.evaluate`.
 
         An iteration is `settled` if so little is left that new rules would only disturb it. They
         are then kept even if the slopes of tiny cells change.
@@ -47,7 +51,7 @@ class Planner:
             self.plan = assembler.plan(values, exterior)
             self._planned_for = values.copy(), exterior
         kept = None if assembler.traits.linear else functools.partial(self._far_field_at, settled)
-        return assembler.evaluate(self.plan, values, exterior, matrix, relaxation, kept)
+        return assembler.evaluate(self.plan, values, exterior, storage, relaxation, kept)
 
     def _far_field_at(
         self, settled: bool, plan: Plan, values: np.ndarray, exterior: ExteriorData, share: float

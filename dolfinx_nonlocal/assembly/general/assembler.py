@@ -1,27 +1,23 @@
 """The assembler of an `IntegralOperator`."""
 
-from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from dolfinx_nonlocal.assembly.compiled.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
-from dolfinx_nonlocal.assembly.far_field.field import FarField
+from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
 from dolfinx_nonlocal.assembly.general.driver import assemble_part
 from dolfinx_nonlocal.assembly.general.far import TrialAccuracy
 from dolfinx_nonlocal.assembly.general.kernel import Kernel
-from dolfinx_nonlocal.assembly.general.matrices import (
-    DenseIntegralMatrix,
-    HierarchicalIntegralMatrix,
-    Part,
-)
+from dolfinx_nonlocal.assembly.general.matrices import IntegralMatrix
 from dolfinx_nonlocal.assembly.general.survey import Cells, survey_kernel
 from dolfinx_nonlocal.assembly.plan.clustering import Clustering
-from dolfinx_nonlocal.assembly.plan.plan import Plan, make_plan
+from dolfinx_nonlocal.assembly.plan.plan import make_plan
+from dolfinx_nonlocal.assembly.storage.base import Storage
 from dolfinx_nonlocal.assembly.storage.choice import choose_storage, require_room
 from dolfinx_nonlocal.data.exterior.reading import ExteriorData
-from dolfinx_nonlocal.linalg.storage import StoredMatrix
 from dolfinx_nonlocal.operators import IntegralOperator
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration.integral import HIERARCHICAL_FROM
@@ -36,15 +32,13 @@ class IntegralAssembler(Assembler):
     The energy is ½∫u·Ku, whose derivative is the residual only if the kernel is symmetric.
     """
 
-    is_compact = True
-
     def __init__(
         self, operator: IntegralOperator, space: Space, tol: float, storage: str,
         needs_entries: bool = False,
     ) -> None:  # fmt: skip
         self.operator, self.space, self.traits, self.reach = operator, space, operator.traits, 0.0
         self.tol = real_in("assembly_tol", tol, 1e-12, 0.1, closed="[]")
-        self.fitted, self._kernel = operator, Kernel(operator, space.dim)
+        self._kernel = Kernel(operator, space.dim)
         is_large = space.unknowns.count >= HIERARCHICAL_FROM[space.dim - 1]
         if storage == "auto" and is_large and not needs_entries:
             storage = "hierarchical"
@@ -58,35 +52,36 @@ class IntegralAssembler(Assembler):
         self._survey = survey_kernel(space.comm, self._kernel, self._cells, self.tol)
         self.is_symmetric = self._survey.is_symmetric
 
-    def new_matrix(self) -> StoredMatrix:
-        collect_garbage(self.space.comm)
-        if self.storage == "hierarchical":
-            return HierarchicalIntegralMatrix(self.space.unknowns, self.is_symmetric)
-        require_room(self.storage, self.traits, self.space)
-        return DenseIntegralMatrix(self.space.unknowns, self.is_symmetric)
+    def read_exterior(self, g: Any) -> ExteriorData:
+        if not (isinstance(g, Real) and g == 0):
+            raise ValueError("An IntegralOperator has no exterior data, so it takes no g.")
+        return self.zero_exterior()
 
-    def plan(self, values: np.ndarray, exterior: ExteriorData) -> Plan:
-        """One plan serves all functions."""
-        return self._plan
+    def new_storage(self) -> Storage:
+        collect_garbage(self.space.comm)
+        if self.storage == "dense":
+            require_room(self.storage, self.traits, self.space)
+        return Storage(self.space.unknowns)
+
+    def evaluator(self) -> "IntegralAssembler":
+        return self
 
     def evaluate(
-        self, plan: Plan, values: np.ndarray, exterior: ExteriorData,
-        matrix: StoredMatrix | None = None, relaxation: Relaxation = JACOBIAN,
-        far_field_at: Callable[..., FarField] | None = None,
+        self, values: np.ndarray, exterior: ExteriorData, storage: Storage | None = None,
+        relaxation: Relaxation = JACOBIAN,
     ) -> Evaluation:  # fmt: skip
-        """The product with the unknowns among `values`. It fills `matrix` if there is one."""
-        unknowns = self.space.unknowns
+        """The product with the unknowns among `values`."""
         collect_garbage(self.space.comm)
-        if matrix is not None:
-            assert isinstance(matrix, DenseIntegralMatrix | HierarchicalIntegralMatrix)
-            matrix.fill(self._part)
+        if storage is not None:
+            storage.matrix = self._matrix.dense() if self.storage == "dense" else self._matrix
         x = self.space.subdomain.unknowns_of(values)
-        residual = unknowns.sum(self._part.product(unknowns.gather(x)))
+        residual = self.space.unknowns.vector(self._matrix.product(x.array_r))
         return Evaluation(residual.dot(x) / 2, residual)
 
     @cached_property
-    def _part(self) -> Part:
+    def _matrix(self) -> IntegralMatrix:
         with blas_within_rank():
-            return assemble_part(
+            part = assemble_part(
                 self.space.unknowns, self._plan, self._kernel, self._cells, self._survey, self.tol
             )
+        return IntegralMatrix(self.space.unknowns, part)

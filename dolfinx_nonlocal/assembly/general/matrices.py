@@ -1,25 +1,15 @@
-"""The Galerkin matrix as a sum of the ranks' parts, and the PETSc matrices that are made of it."""
+"""The Galerkin matrix as a sum of the ranks' parts."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_nonlocal.assembly.general.far import Couplings
 from dolfinx_nonlocal.assembly.general.skeletons import Basis
-from dolfinx_nonlocal.linalg.dense import DenseMatrix
-from dolfinx_nonlocal.linalg.shell import Shell
-from dolfinx_nonlocal.linalg.sparse import SparseLevel
-from dolfinx_nonlocal.linalg.storage import (
-    Level,
-    StoredMatrix,
-    declare_symmetry,
-    own_rows,
-    petsc_matrix,
-)
-from dolfinx_nonlocal.spaces.rows import Rows
+from dolfinx_nonlocal.linalg.matrix import Dense, Matrix, Sparse
+from dolfinx_nonlocal.spaces.rows import Partition
 from dolfinx_nonlocal.support.calibration.linalg import MESSAGE_ENTRIES
 from dolfinx_nonlocal.support.parallel import sum_over_ranks
 
@@ -46,92 +36,50 @@ class Part:
         of_near = near @ x + near.T @ x if self.is_symmetric else near @ x
         return _dense(of_near) + self.basis.tested(_dense(forth @ charges + back.T @ charges))
 
-    def expand(self, unknowns: Rows, columns: np.ndarray) -> np.ndarray:
-        """Write the own rows of the parts' sum into `columns`, transposed. Collective."""
-        size = unknowns.count
-        step = max(1, MESSAGE_ENTRIES // size)
-        for start in range(0, size, step):
-            units = sparse.eye_array(size, min(step, size - start), k=-start, format="csr")
-            block = sum_over_ranks(unknowns.comm, np.ascontiguousarray(self.product(units)))
-            columns[start : start + step] = block[unknowns.own].T
-        return columns
-
 
 def _dense(array: Any) -> np.ndarray:
     return array.toarray(order="C") if sparse.issparse(array) else array
 
 
-def _for_smoothing(unknowns: Rows, matrix: PETSc.Mat, term: PETSc.Mat | None) -> Level:
-    """The local term, plus the size of the kernel's diagonal to keep it regular.
+class IntegralMatrix(Matrix):
+    """The sum of the ranks' parts."""
 
-    Multigrid cannot smooth a kernel that is indefinite or not symmetric. It need not: a compact
-    operator costs the Krylov method a number of steps that does not grow with the mesh.
-    """
-    diagonal = matrix.getDiagonal() - (0 if term is None else term.getDiagonal())
-    shape = len(unknowns.dofs), unknowns.count
-    rows = sparse.eye_array(*shape, k=unknowns.own.start, format="csr")
-    rows.data = np.abs(diagonal.array_r)
-    rows = rows if term is None else rows + own_rows(term)
-    return SparseLevel(petsc_matrix(unknowns.comm, rows, shape[0]))
+    def __init__(self, partition: Partition, part: Part) -> None:
+        self.partition, self.is_symmetric, self._part = partition, part.is_symmetric, part
 
+    def product(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self.partition.own_sum(self._part.product(self.partition.whole(x), transposed))
 
-class DenseIntegralMatrix(DenseMatrix):
-    """Dense storage that need not be symmetric."""
-
-    def __init__(self, unknowns: Rows, is_symmetric: bool) -> None:
-        super().__init__(unknowns)
-        self._is_symmetric = is_symmetric
-        self._term: PETSc.Mat | None = None
-
-    def fill(self, part: Part) -> None:
-        """Collective."""
-        self.set_local_term(None)
-        part.expand(self.unknowns, self.columns)
-        declare_symmetry(self.mat, self._is_symmetric)
-
-    def set_local_term(self, term: PETSc.Mat | None) -> None:
-        super().set_local_term(term)
-        self._term = term
-        if not self._is_symmetric:
-            self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, False)
-
-    def for_smoothing(self) -> Level:
-        return _for_smoothing(self.unknowns, self.mat, self._term)
-
-
-class HierarchicalIntegralMatrix(StoredMatrix):
-    """A PETSc shell around the ranks' parts."""
-
-    def __init__(self, unknowns: Rows, is_symmetric: bool) -> None:
-        super().__init__(unknowns)
-        self._shell, self._is_symmetric = Shell(self.comm, unknowns.starts), is_symmetric
-        self.mat = self._shell.create_matrix()
-
-    def fill(self, part: Part) -> None:
-        """Collective."""
-        shell, unknowns, layout = self._shell, self.unknowns, self._shell.layout
-
-        def product(x: np.ndarray, transposed: bool = False) -> np.ndarray:
-            return layout.own_sum(part.product(layout.whole(x), transposed))
-
-        shell.term, shell.product = None, product
-        if not part.is_symmetric:
-            shell.transposed_product = lambda x: product(x, transposed=True)
+    def diagonal(self) -> np.ndarray:
         # Clusters that share a vertex are never far.
-        shell.diagonal = layout.own_sum(part.near.diagonal() * (1 + part.is_symmetric))
-        shape = unknowns.count, len(unknowns.dofs)
-        shell.expand = lambda: part.expand(unknowns, np.empty(shape)).T
-        self.finish()
+        return self.partition.own_sum(self._part.near.diagonal() * (1 + self.is_symmetric))
 
-    def finish(self) -> None:
-        declare_symmetry(self.mat, self._is_symmetric and self._shell.term is None)
+    def entries(self, transposed: bool = False, columns: np.ndarray | None = None) -> np.ndarray:
+        """If given, `columns` is the memory for their transpose."""
+        rows, size = self.partition, self.partition.count
+        columns = np.empty((size, rows.own_count)) if columns is None else columns
+        step = max(1, MESSAGE_ENTRIES // size)
+        for start in range(0, size, step):
+            units = sparse.eye_array(size, min(step, size - start), k=-start, format="csr")
+            block = np.ascontiguousarray(self._part.product(units, transposed))
+            columns[start : start + step] = sum_over_ranks(rows.comm, block)[rows.own].T
+        return columns.T
 
-    def set_local_term(self, term: PETSc.Mat | None) -> None:
-        self._shell.term = term
-        self.finish()
+    def for_smoothing(self: Matrix) -> Matrix:
+        """Only the size of the diagonal, which keeps a sum with a local term regular.
 
-    def for_smoothing(self) -> Level:
-        return _for_smoothing(self.unknowns, self.mat, self._shell.term)
+        Multigrid cannot smooth a kernel that is indefinite or not symmetric. It need not: a compact
+        operator costs the Krylov method a number of steps that does not grow with the mesh.
+        """
+        return Sparse.of(self.partition, self.partition.diagonal_rows(abs(self.diagonal())), True)
 
-    def coarsened(self, prolongation: PETSc.Mat) -> Level:
-        return self.for_smoothing().coarsened(prolongation)
+    def dense(self) -> Dense:
+        """A new matrix with all entries."""
+        matrix = _DenseIntegralMatrix(self.partition, self.is_symmetric)
+        self.entries(columns=matrix.columns)
+        matrix.close()
+        return matrix
+
+
+class _DenseIntegralMatrix(Dense):
+    for_smoothing = IntegralMatrix.for_smoothing

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.assembly.storage.hierarchical import HierarchicalMatrix
-from dolfinx_nonlocal.linalg.dense import MOST_ENTRIES, DenseMatrix
-from dolfinx_nonlocal.linalg.sparse import SparseMatrix
-from dolfinx_nonlocal.linalg.storage import StoredMatrix
+from dolfinx_nonlocal.assembly.storage.base import Storage
+from dolfinx_nonlocal.assembly.storage.dense import DenseStorage
+from dolfinx_nonlocal.assembly.storage.hierarchical import HierarchicalStorage
+from dolfinx_nonlocal.assembly.storage.sparse import SparseStorage
+from dolfinx_nonlocal.linalg.sums import MOST_ENTRIES
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration import costs
@@ -17,17 +18,17 @@ from dolfinx_nonlocal.support.calibration.operators import SMALLEST_USEFUL_CLUST
 from dolfinx_nonlocal.support.checks import one_of
 from dolfinx_nonlocal.support.memory import require_memory, shortfall
 
-_STORAGES: dict[str, type[StoredMatrix]] = {
-    "dense": DenseMatrix,
-    "sparse": SparseMatrix,
-    "hierarchical": HierarchicalMatrix,
+_STORAGES: dict[str, type[Storage]] = {
+    "dense": DenseStorage,
+    "sparse": SparseStorage,
+    "hierarchical": HierarchicalStorage,
 }
 
 
 def _sparse_entries(space: Space, horizon: float) -> float:
     """Estimated from the neighbours of a few unknowns."""
     geometry = space.domain.geometry
-    points = geometry.points[np.sort(space.unknowns.vertices)]
+    points = geometry.points[np.sort(space.node_of_row)]
     if math.isinf(horizon) or not len(points):
         return len(points) ** 2
     tree, probes = KDTree(points), points[:: max(1, len(points) // SPARSITY_PROBES)]
@@ -40,7 +41,7 @@ def _bytes_on_rank(storage: str, traits: Traits, space: Space) -> float:
     size, ranks = space.unknowns.count, space.comm.size
     if storage == "dense":
         # The last term allows for the plan's lists of pairs.
-        matrix = 8 * len(space.unknowns.dofs) * size + size**2 / 50
+        matrix = 8 * space.unknowns.own_count * size + size**2 / 50
     elif storage == "sparse":
         matrix = costs.BYTES_PER_SPARSE_ENTRY * _sparse_entries(space, traits.horizon) / ranks
     else:
@@ -122,7 +123,7 @@ def require_room(storage: str, traits: Traits, space: Space) -> None:
         )
 
 
-def new_matrix(storage: str, traits: Traits, space: Space) -> StoredMatrix:
-    """An empty matrix, if there is room for it."""
+def new_storage(storage: str, traits: Traits, space: Space) -> Storage:
+    """An empty one, if there is room for its matrix."""
     require_room(storage, traits, space)
     return _STORAGES[storage](space.unknowns)

@@ -11,9 +11,10 @@ from scipy import sparse
 from dolfinx_nonlocal.assembly.kernels.matrices import add_half_diagonal, multiply_half
 from dolfinx_nonlocal.assembly.kernels.near.output import SparseRows
 from dolfinx_nonlocal.assembly.kernels.sums import matrix_of, sparse_rows
-from dolfinx_nonlocal.linalg.storage import petsc_matrix
+from dolfinx_nonlocal.linalg.csr import petsc_matrix
 from dolfinx_nonlocal.spaces.halo import Halo
 from dolfinx_nonlocal.support.calibration.linalg import MERGE_ENTRIES
+from dolfinx_nonlocal.support.parallel import exchange_arrays
 from dolfinx_nonlocal.support.threads import in_threads
 
 
@@ -127,15 +128,16 @@ class HalfMatrix:
             del whole
         both = half + half.T
         del half
-        parts: list[SparseRows | None] = [None] * comm.size
+        parts: list[list[SparseRows]] = [[] for _ in range(comm.size)]
         for rank, (first, last) in enumerate(itertools.pairwise(np.searchsorted(numbers, starts))):
             if first < last:
                 part = sparse_rows(numbers[first:last] - starts[rank], both[first:last])
-                parts[rank] = part._replace(columns=numbers[part.columns].astype(np.int32))
+                parts[rank].append(part._replace(columns=numbers[part.columns].astype(np.int32)))
         del both
         shape = self.rows.own_count, int(starts[-1])
-        parts = comm.alltoall(parts) if comm.size > 1 else parts
-        rows, *others = [_placed(p, *shape) for p in parts if p] or [sparse.csr_array(shape)]
+        received = [_placed(SparseRows(*part), *shape) for part in exchange_arrays(comm, parts)]
+        del parts
+        rows, *others = received or [sparse.csr_array(shape)]
         return petsc_matrix(comm, sum(others, rows), shape[0])
 
 

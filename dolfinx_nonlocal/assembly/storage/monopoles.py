@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dolfinx_nonlocal.assembly.far_field.field import FarField
 from dolfinx_nonlocal.assembly.plan.plan import Plan, ranges
-from dolfinx_nonlocal.linalg.storage import own_rows, petsc_matrix
+from dolfinx_nonlocal.linalg.csr import own_rows, petsc_matrix
 from dolfinx_nonlocal.spaces.halo import Halo
 from dolfinx_nonlocal.support.garbage import Holder
 

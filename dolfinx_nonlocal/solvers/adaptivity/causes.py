@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from dolfinx_nonlocal.data.fields import Formula, classify
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.solvers.adaptivity.pair import Pair
-from dolfinx_nonlocal.solvers.adaptivity.solution import Solution, hat_volumes
+from dolfinx_nonlocal.solvers.adaptivity.snapshot import Snapshot, hat_volumes
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.calibration.adaptivity import (
@@ -51,12 +51,12 @@ def pollution(pair: Pair, traits: Traits) -> list[Cause]:
     a load does to ∫u, only the surplus counts.
     """
 
-    def effects(solution: Solution, of_u: np.ndarray, of_influence: np.ndarray) -> np.ndarray:
+    def effects(solution: Snapshot, of_u: np.ndarray, of_influence: np.ndarray) -> np.ndarray:
         """At each vertex, from the sizes of the two surpluses there."""
         most = np.inf if traits.linear else WALL_LEVERAGE * hat_volumes(solution.domain.geometry)
         return of_u * np.minimum(solution.stiffness * of_influence, most)
 
-    def totals(solution: Solution) -> np.ndarray:
+    def totals(solution: Snapshot) -> np.ndarray:
         """On one mesh alone: within one edge of ∂Ω, and everywhere."""
         mesh = solution.domain.geometry
         bends = (_bends(mesh, x, mesh.in_omega) for x in (solution.inside, solution.influence))

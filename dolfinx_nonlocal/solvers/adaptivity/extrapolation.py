@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_nonlocal.analysis.jump import boundary_jump
 from dolfinx_nonlocal.solvers.adaptivity.pair import Pair
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
-from dolfinx_nonlocal.spaces.jump import Jump
+from dolfinx_nonlocal.spaces.solution import Jump
 
 
 def measured_jump(problem: NonlocalProblem) -> Jump:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_nonlocal.meshes.curved import edge_numbers
-from dolfinx_nonlocal.solvers.adaptivity.solution import Solution
+from dolfinx_nonlocal.solvers.adaptivity.snapshot import Snapshot
 from dolfinx_nonlocal.spaces.geometry import Geometry
 
 
@@ -24,7 +24,7 @@ class Pair:
         middles: The fine vertex on each coarse edge.
     """
 
-    def __init__(self, coarse: Solution, fine: Solution, origins: np.ndarray) -> None:
+    def __init__(self, coarse: Snapshot, fine: Snapshot, origins: np.ndarray) -> None:
         self.coarse, self.fine, self._origins = coarse, fine, origins
         self.old, self.new = coarse.domain.geometry, fine.domain.geometry
         self.kept, self.middles = np.split(np.argsort(origins), [len(self.old.points)])

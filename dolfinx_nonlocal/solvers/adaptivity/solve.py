@@ -18,10 +18,10 @@ from dolfinx_nonlocal.solvers.adaptivity.estimate import estimate
 from dolfinx_nonlocal.solvers.adaptivity.extrapolation import extrapolated_jump, measured_jump
 from dolfinx_nonlocal.solvers.adaptivity.marking import mark
 from dolfinx_nonlocal.solvers.adaptivity.pair import Pair, interpolated
-from dolfinx_nonlocal.solvers.adaptivity.solution import Factory, assembly_tol_for, pose, solve
+from dolfinx_nonlocal.solvers.adaptivity.snapshot import Factory, assembly_tol_for, pose, solve
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
-from dolfinx_nonlocal.spaces.jump import Jump
+from dolfinx_nonlocal.spaces.solution import Jump
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration import adaptivity as fitted
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in

@@ -56,10 +56,10 @@ def eigenpairs(
         operator, domain, boundary=boundary, dirichlet=dirichlet, tol=assembly_tol, storage=storage,
         needs_entries=options.need_entries,
     )  # fmt: skip
-    space, is_compact = assembler.space, getattr(assembler, "is_compact", False)
+    space, is_compact = assembler.space, assembler.traits.is_compact
     if not assembler.traits.linear:
         raise ValueError(f"Eigenpairs need a linear operator, which {operator} is not.")
-    if not getattr(assembler, "is_symmetric", True):
+    if not assembler.is_symmetric:
         raise ValueError(
             "eigenpairs needs a symmetric kernel, but kernel(x, y) differs from kernel(y, x). For "
             "complex eigenvalues, hand NonlocalForm(...).jacobian() to SLEPc."

@@ -1,20 +1,15 @@
 """The two matrices of an eigenproblem Kx = λMx, and a number below its eigenvalues."""
 
-import math
 from functools import cached_property
 
-import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
-from dolfinx_nonlocal.linalg.combination import Layout
-from dolfinx_nonlocal.linalg.shell import SumLevel
-from dolfinx_nonlocal.linalg.sparse import SparseLevel
-from dolfinx_nonlocal.linalg.storage import Level, own_rows, petsc_matrix
-from dolfinx_nonlocal.solvers.local_form import LocalForm, check_integrals
-from dolfinx_nonlocal.solvers.local_term import restricted_matrix
+from dolfinx_nonlocal.assembly.assembler import Assembler
+from dolfinx_nonlocal.assembly.local import LocalForm, check_integrals
+from dolfinx_nonlocal.linalg.matrix import Sparse
+from dolfinx_nonlocal.linalg.sums import Sum, Summand
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration.linalg import (
     COLLAR_MASS,
@@ -22,15 +17,16 @@ from dolfinx_nonlocal.support.calibration.linalg import (
     MOST_SHIFTS,
     SHIFT_GROWTH,
 )
+from dolfinx_nonlocal.support.parallel import on_any_rank
 
 
 def eigenvalue_count(space: Space) -> int:
     """Unknowns on the collar have no mass, so they add no eigenvalue."""
-    return int(space.touches_omega[space.unknowns.vertices].sum())
+    return int(space.touches_omega[space.node_of_row].sum())
 
 
-def _local_matrix(F: ufl.Form, space: Space) -> PETSc.Mat:
-    domain, V = space.domain, space.domain.V
+def _local_matrix(F: ufl.Form, space: Space) -> Sum:
+    V = space.V
     if not isinstance(F, ufl.Form):
         raise TypeError(f"F must be a UFL form, not {type(F).__name__}.")
     if [argument.ufl_element() for argument in F.arguments()] != [V.ufl_element()] * 2:
@@ -38,13 +34,13 @@ def _local_matrix(F: ufl.Form, space: Space) -> PETSc.Mat:
             "For eigenpairs, F must be bilinear, with a trial and a test function from domain.V: "
             "potential * ufl.TrialFunction(V) * ufl.TestFunction(V) * domain.dx, for example."
         )
-    check_integrals(F, domain, space.unknowns.row_of_vertex[None] >= 0)
+    check_integrals(F, space, space.is_unknown)
     # Another P1 space may number its dofs differently, but has the same basis on each cell.
     F = ufl.replace(F, dict(zip(F.arguments(), (ufl.TestFunction(V), ufl.TrialFunction(V)))))
-    matrix = restricted_matrix(space.unknowns, LocalForm(F))
-    if not math.isfinite(size := matrix.norm()):
+    matrix = Sum(space.unknowns, (), LocalForm(F).rows(space.unknowns))
+    if on_any_rank(space.comm, not np.isfinite(matrix.sparse_rows.data).all()):
         raise ValueError("The matrix of F has NaN or infinite entries.")
-    if (matrix - matrix.transpose(PETSc.Mat())).norm() > 1e-12 * size:
+    if not matrix.is_symmetric:
         raise ValueError(
             "eigenpairs needs a symmetric F, but F(u, v) differs from F(v, u). For complex "
             "eigenvalues, add its matrix to NonlocalForm(...).jacobian(), and hand that to SLEPc."
@@ -85,56 +81,49 @@ class Pencil:
 
     def __init__(self, assembler: Assembler, F: ufl.Form | None) -> None:
         self.space, self.traits, self.storage = assembler.space, assembler.traits, assembler.storage
-        self.is_compact = getattr(assembler, "is_compact", False)
-        space, domain, rows = self.space, self.space.domain, self.space.unknowns
+        self.is_compact = assembler.traits.is_compact
+        space, rows = self.space, self.space.unknowns
         self._local = None if F is None else _local_matrix(F, space)
-        mass = ufl.TrialFunction(domain.V) * ufl.TestFunction(domain.V) * domain.dx
-        self.mass = SparseLevel(restricted_matrix(rows, dolfinx.fem.form(mass)))
-        self.stiffness = assembler.linear_matrix()
-        self.scale = self._smooth_quotient()
+        mass = ufl.TrialFunction(space.V) * ufl.TestFunction(space.V) * space.domain.dx
+        self.mass = LocalForm(mass).matrix(rows)
+        self.stiffness = Sum.of(rows, Summand(assembler.linear_matrix(), is_lasting=True))
+        self.scale, diagonal = self._smooth_quotient(), np.abs(self.stiffness.diagonal())
+        if self._local is not None:
+            self.stiffness = self.stiffness.plus(self._local)
 
         # An unknown on the collar that no pair reaches has a row of zeros. Hold it at 0.
-        diagonal, term = np.abs(self.stiffness.mat.getDiagonal().array_r), self._local
-        is_idle = (diagonal == 0) & (self.mass.mat.getDiagonal().array_r == 0)
-        if term is not None:
-            is_idle &= term.getDiagonal().array_r == 0
-        if space.comm.allreduce(int(is_idle.sum())):
-            typical = max(space.comm.allgather(diagonal.max(initial=0)))
-            holds = Layout(space.comm, rows.starts).diagonal_rows(typical * is_idle)
-            holds = holds if term is None else holds + own_rows(term)
-            term = petsc_matrix(space.comm, holds, len(rows.dofs))
-        if term is not None:
-            self.stiffness.set_local_term(term)
+        is_idle = (self.stiffness.diagonal() == 0) & (self.mass.diagonal() == 0)
+        typical = max(space.comm.allgather(diagonal.max(initial=0)))
+        self.stiffness = self.stiffness.plus_rows(rows.diagonal_rows(typical * is_idle))
 
     def _smooth_quotient(self) -> float:
         """The Rayleigh quotient of a wave along the longest side of Ω."""
-        geometry, rows = self.space.domain.geometry, self.space.unknowns
+        geometry = self.space.domain.geometry
         inside = geometry.points[geometry.touches_omega]
         axis = np.ptp(inside, axis=0).argmax()
         along = np.clip(
             (geometry.points - inside.min(axis=0))[:, axis] / np.ptp(inside[:, axis]), 0, 1
         )
-        wave = rows.take((np.cos if self.space.is_enclosed else np.sin)(np.pi * along))
+        wave = self.space.take((np.cos if self.space.is_enclosed else np.sin)(np.pi * along))
         weight = wave.dot(self.mass.mat * wave)
-        return (abs(wave.dot(self.stiffness.mat * wave)) / weight if weight else 0) or 1.0
+        return (abs(wave.dot(self.stiffness.petsc() * wave)) / weight if weight else 0) or 1.0
 
-    def shifted(self, shift: float) -> Level:
-        """K − shift·M."""
-        return SumLevel([(1.0, self.stiffness), (-shift, self.mass)]) if shift else self.stiffness
+    def shifted(self, shift: float, matrix: Sum | None = None) -> Sum:
+        """K − shift·M, or the same for another matrix than K."""
+        return (matrix or self.stiffness).plus_rows(-shift * self.mass.entries())
 
     def definite_mass(self) -> PETSc.Mat:
         """M, with a trace of mass on the collar, whose eigenvalues lie far above all true ones.
 
         SLEPc measures its vectors by M. Rounding errors that M cannot see would grow unchecked.
         """
-        rows, mass = self.space.unknowns, self.mass.mat
+        rows = self.space.unknowns
         if eigenvalue_count(self.space) == rows.count:
-            return mass
-        masses, energies = (abs(rows.gather(x.getDiagonal())) for x in (mass, self.stiffness.mat))
+            return self.mass.mat
+        masses, energies = (abs(rows.whole(x.diagonal())) for x in (self.mass, self.stiffness))
         highest = max((energies[masses > 0] / masses[masses > 0]).max(), self.scale)
         trace = COLLAR_MASS * energies / highest * (masses == 0)
-        added = Layout(self.space.comm, rows.starts).diagonal_rows(trace[rows.own])
-        return petsc_matrix(self.space.comm, own_rows(mass) + added, len(rows.dofs))
+        return Sparse.of(rows, self.mass.entries() + rows.diagonal_rows(trace[rows.own])).mat
 
     @cached_property
     def floor(self) -> float:
@@ -145,9 +134,9 @@ class Pencil:
             return shift if space.is_enclosed or space.jumps else 0.0
         # So F alone decides, whose products are cheap, unless the operator has to hold the collar.
         is_sufficient = eigenvalue_count(space) == space.unknowns.count and not self.is_compact
-        tested = SparseLevel(self._local) if is_sufficient and self._local else self.stiffness
+        tested = self._local if is_sufficient else None
         for _ in range(MOST_SHIFTS):
-            if _is_definite(space, SumLevel([(1.0, tested), (-shift, self.mass)]).mat):
+            if _is_definite(space, self.shifted(shift, tested).petsc()):
                 return shift - FIRST_SHIFT * self.scale  # the margin keeps it from being singular
             shift *= SHIFT_GROWTH
         raise ValueError(

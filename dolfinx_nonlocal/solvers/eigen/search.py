@@ -100,7 +100,6 @@ class Search:
         self._least = int(_numbers(options, "eps_nev", 1)[0]) if "eps_nev" in options else 1
         solver = self._solver = SLEPc.EPS().create(pencil.space.comm)
         solver.setOptionsPrefix(options.prefix)
-        solver.setOperators(pencil.stiffness.mat, pencil.definite_mass())
         solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
 
         method = options.get("eps_type")
@@ -135,11 +134,13 @@ class Search:
             self._krylov = self._for_mass(solver.getST())
         else:
             self._krylov = self._for_shifted(solver.getST(), preconditioner, inverts)
-        self._krylov.configure(solver)
+        # The options may need entries only by now. SLEPc forms K − σM in the storage of K.
+        solver.setOperators(self._krylov.face.show(pencil.stiffness), pencil.definite_mass())
+        options.configure(solver)
 
     def _for_mass(self, transform: Any) -> Krylov:
         pencil, ksp = self._pencil, transform.getKSP()
-        return Krylov(ksp, pencil.space, pencil.mass, pencil.traits, "jacobi", self._options, 1e-12)
+        return Krylov(ksp, pencil.space, pencil.traits, "jacobi", self._options, 1e-12)
 
     def _for_shifted(self, transform: Any, preconditioner: str, inverts: bool) -> Krylov:
         pencil, options, space = self._pencil, self._options, self._pencil.space
@@ -157,20 +158,16 @@ class Search:
                 "st_ksp_type", "bcgsl" if options.get("eps_type") == "jd" else "preonly"
             )
             options.set_default("st_ksp_max_it", 10)
-        if options.need_entries:
-            matrix: Any = pencil.stiffness  # only its type matters: SLEPc forms K − σM
-        else:
-            options.set_default("st_matmode", "shell")
-            # Reflected at the floor, a shift gives a definite matrix that is alike for rough modes.
-            matrix = pencil.shifted(floor - abs(shift - floor))
-            transform.setPreconditionerMat(matrix.mat)
         if pencil.is_compact and preconditioner == "auto":
             preconditioner = "jacobi"
-        ksp = transform.getKSP()
-        krylov = Krylov(ksp, space, matrix, pencil.traits, preconditioner, options, 1e-10)
+        krylov = Krylov(transform.getKSP(), space, pencil.traits, preconditioner, options, 1e-10)
+        if not options.need_entries:
+            options.set_default("st_matmode", "shell")
+            # Reflected at the floor, a shift gives a definite matrix that is alike for rough modes.
+            krylov.matrix = pencil.shifted(floor - abs(shift - floor))
+            transform.setPreconditionerMat(krylov.matrix.petsc())
         if may_be_indefinite:
-            with options.applied():
-                krylov.allow_any_matrix()
+            krylov.leave_cg()
         return krylov
 
     def _is_worth_factoring(self) -> bool:
@@ -239,7 +236,7 @@ class Search:
         slack = max(1e-4, 100 * solver.getTolerances()[0]) * (pencil.scale + abs(values).max())
         for value, x in zip(values, vectors):
             x.scale(1 / math.sqrt(x.dot(pencil.mass.mat * x)))
-            if not abs(x.dot(pencil.stiffness.mat * x) - value) <= slack:
+            if not abs(x.dot(pencil.stiffness.petsc() * x) - value) <= slack:
                 raise self._failure(
                     "The eigenvalues do not fit their functions, so the linear solves were inexact."
                 )

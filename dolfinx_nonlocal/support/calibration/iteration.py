@@ -10,6 +10,20 @@ TOO_SHORT, TOO_LONG = -0.85, 0.5
 # solution by less than the tolerance times the size of a cell.
 WALL_WIDTH = 3.0
 
+# An iterate is accepted only if its residual is below this share of the data. It is a test for
+# nonsense, which the other tests then sharpen.
+SHARE_OF_DATA = 1e-2
+
+# Around steep cells of a graph, which have 1 + |∇u|² above STEEP_FROM. At the slope t the Jacobian
+# is about 1/t² of the frozen matrix, so the stiffness that a step has met is the share that it used
+# plus about that. A step that turns the cell asks for these multiples of the two, times the turn.
+STEEP_FROM, ON_SHARE_USED, ON_JACOBIAN = 2.0, 2.0, 0.2
+# Otherwise a share fades: by a fixed factor while it is large, and then like its square, which
+# keeps the convergence quadratic. For p < 2 it fades more slowly, and a cut step restores it.
+GRAPH_FADING, KINK_FADING, SQUARE_FADING = 0.1, 0.4, 10.0
+SHARE_AFTER_CUT = 0.05  # at least, times the part of the step that was cut
+LEAST_SHARE = 1e-5  # a smaller one counts as none
+
 # Rough steps and their corrections, from `python benchmarks/whole_solves.py`. Distances are
 # relative to the range of u.
 ROUGH_TOL = 0.1  # The lowest rules serve this, so a larger one would save nothing.

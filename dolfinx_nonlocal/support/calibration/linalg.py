@@ -13,6 +13,10 @@ SMOOTHING_STEPS = 2  # before and after the coarse correction; PETSc's default f
 LARGEST_CORRECTION = 0.1
 LEAST_ROW_SUM = 1e-12  # over the diagonal; it keeps the Laplacian that GAMG coarsens definite
 
+# The surrogate that is factored for a general sum. `python benchmarks/systems.py` counts its steps.
+LEAST_LEVEL_WEIGHT = 0.1  # of a level in its BPX sum
+MOST_FACTORED_ALONE = 10_000  # rows; each rank factors a smaller matrix whole, to save messages
+
 # CG with Jacobi's preconditioner takes about JACOBI_STEPS·√κ·ln(1/rtol) steps, where the condition
 # number κ is estimated without its constant. Lengths beyond LOCAL_FROM horizons act as in a PDE.
 JACOBI_STEPS, LOCAL_FROM = 0.1, 3

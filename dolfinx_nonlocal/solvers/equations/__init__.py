@@ -1,0 +1,1 @@
+"""Internal: nonlocal terms and a local form, summed to one residual and its Jacobian."""

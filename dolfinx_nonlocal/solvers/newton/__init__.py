@@ -1,0 +1,1 @@
+"""Internal: the one Newton iteration, with its start, its damping and its end."""

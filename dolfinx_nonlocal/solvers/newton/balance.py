@@ -1,0 +1,61 @@
+"""What becomes of free constants when an iteration has ended."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_nonlocal.solvers.equations.equations import Equations, Iterate
+from dolfinx_nonlocal.solvers.history import NoSolutionError
+from dolfinx_nonlocal.support.parallel import on_any_rank, sum_over_ranks
+
+_ROUNDING = 64 * np.finfo(float).eps
+
+
+def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | None:
+    """A shift of x to go on from, if the load is off balance by more than quadrature explains.
+
+    Raises:
+        NoSolutionError: If no shift restores the balance.
+    """
+    if (constants := equations.constants) is None:
+        return None
+    if equations.limits:
+        raise NoSolutionError(
+            'With boundary="neumann", bounds need something else that holds u: dirichlet=, or a '
+            "term such as u*v*dx in F."
+        )
+    heights, comm = equations.largest(at.x.array_r), equations.space.comm
+    sizes = 10 * tol * (equations.drive_sizes + np.abs(at.local) + np.abs(at.residual))
+    sizes += _ROUNDING * equations.weights @ heights
+    stiffness = equations.local_weights.sum(axis=1)
+    allowed, blur = sum_over_ranks(comm, np.abs(constants.tests) @ np.c_[sizes, stiffness]).T
+    imbalances = constants.imbalances(at.residual)
+    k = int(np.argmax(np.abs(imbalances) - allowed))
+    if not abs(imbalances[k]) > allowed[k]:
+        return None
+
+    def residual_after(shift: np.ndarray) -> np.ndarray:
+        moved = equations.rows.vector(at.x.array_r + shift)
+        return at.residual + (equations.local_residual(moved) - at.local)
+
+    if equations.local.sees_u:
+        # Beyond this, the rounding of F would hide the imbalance.
+        most = abs(imbalances[k]) / (1e3 * _ROUNDING * blur[k]) if blur[k] else np.inf
+        if (shift := constants.balancing(k, residual_after, heights.max() or 1, most)) is not None:
+            return equations.rows.vector(at.x.array_r + shift)
+    raise NoSolutionError(
+        "Nothing fixes the constant in u, so the loads and fluxes must balance, but they leave a "
+        f"mean of {-imbalances[k]:.3g} over Ω. Subtract that, hold u with dirichlet= or bcs=, or "
+        "add a term such as u*v*dx to F."
+    )
+
+
+def centred(equations: Equations, at: Iterate) -> PETSc.Vec:
+    """X with the mean zero over Ω, unless F would notice, as it may if it is only locally flat."""
+    if equations.constants is None:
+        return at.x
+    shift = equations.constants.centring(at.x.array_r + equations.baseline_of_row())
+    x = equations.rows.vector(at.x.array_r + shift)
+    sizes = equations.largest(np.abs(at.x.array_r) + np.abs(shift))
+    noise = 1e3 * _ROUNDING * (equations.local_weights @ sizes + np.abs(at.local))
+    is_noticed = not (np.abs(equations.local_residual(x) - at.local) <= noise).all()
+    return at.x if on_any_rank(equations.space.comm, is_noticed) else x
