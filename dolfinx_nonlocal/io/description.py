@@ -90,7 +90,7 @@ def _of_problem(
 
 def stored_operator(header: dict[str, Any]) -> operators.Operator | None:
     """The operator that a header describes, if it does so in full."""
-    if "operator" in header["missing"]:
+    if "operator" in header["missing"] or "system" in header:
         return None
     fields = dict(header["operator"])
     return _OPERATORS[fields.pop("name")](**fields)

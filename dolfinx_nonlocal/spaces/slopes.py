@@ -18,6 +18,7 @@ def rises(space: Space, values: np.ndarray) -> np.ndarray:
     return subdomain.around(on_cells)[subdomain.own_unknowns]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # where u runs away
 def turning(space: Space, values: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For this rank's cells: 1 + |∇u|², and the squared change of slope in a step, over that.
 

@@ -19,6 +19,7 @@ from dolfinx_nonlocal.support import files
 
 COMM = MPI.COMM_WORLD
 SAMPLE = Path(__file__).parents[1] / "released" / "result_version_1.npz"
+UNSOLVED = pytest.mark.filterwarnings("ignore:u is not a solution")
 
 
 def cube(dim, comm=COMM, n=4):
@@ -112,6 +113,7 @@ def test_interrupted_solve_resumes_on_other_ranks(shared_path):
     ],
     ids=repr,
 )
+@UNSOLVED
 def test_operator_options_and_data_come_back(tmp_path, operator):
     domain = cube(1)
     options = {"assembly_tol": 1e-4, "storage": "dense", "preconditioner": "jacobi"}
@@ -127,6 +129,7 @@ def test_operator_options_and_data_come_back(tmp_path, operator):
     )
 
 
+@UNSOLVED
 def test_code_is_not_stored_and_must_be_given_again(tmp_path):
     domain = line()
     u = dolfinx.fem.Function(domain.V)
@@ -167,6 +170,7 @@ def version_of(path):
 
 
 @pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
+@UNSOLVED
 def test_both_sides_of_a_wall_come_back_though_g_is_code(shared_path, dim):
     problem = walled(cube(dim))
     nl.io.save(shared_path / "u.npz", problem)
@@ -180,6 +184,7 @@ def test_both_sides_of_a_wall_come_back_though_g_is_code(shared_path, dim):
     assert result.problem(g=3).boundary == "jump"
 
 
+@UNSOLVED
 def test_version_1_is_written_where_it_holds_everything_and_keeps_the_curves(tmp_path):
     domain = nl.meshes.annulus(COMM, 0.5, 1, h=0.5)
     nl.io.save(tmp_path / "u.npz", nl.NonlocalProblem(nl.FractionalLaplacian(0.25), domain))
@@ -233,7 +238,7 @@ def test_loading_runs_no_code(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 3}}, "version 3.*Upgrade"),
+        ({"header": {"version": 4}}, "version 4.*Upgrade"),
         ({"header": {"format": "other"}}, "another format"),
         ({"header": {"arguments": {"boundary": "jump"}}, "u_outside": np.zeros(3)}, "do not suit"),
         ({"header": {"curves": [[[0, 0], -1]]}}, "no circle"),
@@ -340,6 +345,7 @@ def test_export_holds_u_and_omega(shared_path, suffix):
 
 
 @pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
+@UNSOLVED
 def test_export_joins_both_sides_by_cells_of_no_thickness(shared_path, dim):
     nl.io.export(shared_path / "u.pvd", walled(cube(dim)))
     if COMM.rank > 0:

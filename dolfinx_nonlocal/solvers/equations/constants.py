@@ -200,7 +200,7 @@ def reaches_data(term: Term) -> bool:
 
 
 def warn_of_idle_data(term: Term, has_local_links: bool) -> None:
-    """If the g of a term on an enclosed space cannot act on u, not even through the local form."""
+    """If the g of a term on an enclosed space cannot act, nor a local form on the collar."""
     if not (term.space.row_of_node < 0).any():
         if term.g.any():
             warnings.warn(IDLE_G, stacklevel=5)

@@ -26,6 +26,8 @@ from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.garbage import collect_garbage
 from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank, raising_together
 
+_OVERFLOWING = 1e100  # a height from which the squares of slopes may
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -200,7 +202,8 @@ class Equations:
         self, x: PETSc.Vec, relaxations: Mapping[Any, Relaxation] = {}, *, settled: bool = False
     ) -> Iterate:
         """Each term with its relaxation, as in `Planner.evaluate`. The iterate keeps x."""
-        if not np.isfinite(x.norm(PETSc.NormType.INFINITY)):
+        has_slopes = any(term.traits.degree is None for term in self.nonlinear)
+        if not x.norm(PETSc.NormType.INFINITY) < (_OVERFLOWING if has_slopes else np.inf):
             return Iterate(x, np.inf, undefined := np.full(len(self.load), np.inf), undefined)
         if self.nonlinear:  # before its successor takes as much memory again
             self.jacobian, self._made_of = Sum.of(self.rows), None

@@ -14,6 +14,10 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dolfinx_nonlocal.operators.base import Operator
 from dolfinx_nonlocal.spaces.components import whole_and_index
 
+_NOT_FOR_UFL = (
+    "a residual with a nonlocal term. System(F, u, domain) differentiates and solves it. For a "
+    "solver of your own, NonlocalForm gives an operator's residual and Jacobian."
+)
 _CONSTANT = dolfinx.fem.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
 
 
@@ -47,8 +51,15 @@ def _value_of(factor: Any) -> float:
         return math.nan
 
 
+class _NoUflType(type):
+    """UFL's error for a foreign object prints only its type. So the type itself gives the advice."""
+
+    def __repr__(cls) -> str:
+        return _NOT_FOR_UFL
+
+
 @dataclass(frozen=True, eq=False)
-class Residual:
+class Residual(metaclass=_NoUflType):
     """A sum of nonlocal terms and of a UFL form, which `System` solves. `term` makes one."""
 
     terms: tuple[TermSpec, ...]
@@ -63,13 +74,10 @@ class Residual:
         return f"Residual({' + '.join(parts)})"
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith(("ufl_", "_ufl_")) or name in ("arguments", "integrals", "coefficients"):
-            raise TypeError(
-                "UFL and DOLFINx cannot work on a residual with a nonlocal term. System(F, u, "
-                "domain) differentiates and solves it. For a solver of your own, NonlocalForm "
-                "gives the residual and the Jacobian of an operator."
-            )
-        raise AttributeError(name)
+        raise AttributeError(f"{name} is missing from {_NOT_FOR_UFL}")
+
+    def _ufl_err_str_(self) -> str:
+        return _NOT_FOR_UFL
 
     def __add__(self, other: "Residual | ufl.Form") -> "Residual":
         if isinstance(other, Real | ufl.classes.Zero) and other == 0:  # as `sum` starts with

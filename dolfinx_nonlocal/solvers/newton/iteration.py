@@ -19,6 +19,7 @@ from dolfinx_nonlocal.solvers.newton.line_search import backtrack, follow_energy
 from dolfinx_nonlocal.solvers.newton.stopping import Progress
 from dolfinx_nonlocal.support.calibration import iteration as fitted
 from dolfinx_nonlocal.support.compat import DIVERGED_NOT_FINITE
+from dolfinx_nonlocal.support.parallel import on_any_rank
 
 _Reason, _Type = PETSc.SNES.ConvergedReason, PETSc.SNES.Type
 _NEWTON_TYPES = _Type.NEWTONLS, _Type.VINEWTONRSLS
@@ -48,7 +49,7 @@ class Newton(Callbacks):
         if is_bounded:  # an active set may move by only one layer of cells in a step
             snes.setTolerances(max_it=MOST_STEPS + round(self._rows.count ** (1 / space.dim)))
             options.set_default("snes_vi_zero_tolerance", 0)  # PETSc's knows nothing of units
-            active_rows = self._callback("_active_rows")
+            active_rows = snes.getVIInactiveSet
         is_linear = all(
             term.traits.linear for term in equations.terms if term.component is not None
         )
@@ -73,16 +74,16 @@ class Newton(Callbacks):
         try:
             for _ in range(_MOST_ROUNDS):
                 failure = self._solve_from(equations.bounds.clip(x.array_r))
-                if failure not in ("", LOST_DATA) or not x.size:
+                if failure or not x.size:
                     return self.iterate.x, failure
                 if (shifted := rebalanced(equations, self.iterate, self._tol)) is None:
                     x = centred(equations, self.iterate)
                     # A large constant in the guess has cost digits.
                     lost = equations.largest((x - self.iterate.x).array_r)
-                    if (lost <= 1e3 * equations.largest(x.array_r)).all() or not x.norm():
+                    if (lost <= 1e3 * equations.ranges(x)).all():
                         return x, failure
                 x = x if shifted is None else shifted
-            return x, failure or "SNES_DIVERGED_MAX_IT"
+            return x, "SNES_DIVERGED_MAX_IT"
         finally:
             self._report = None
             self.krylov.stop_economising()
@@ -122,12 +123,13 @@ class Newton(Callbacks):
 
     def _check_data(self) -> None:
         """What the first Jacobian shows already."""
-        equations = self._equations
+        equations, space = self._equations, self._equations.space
         if not equations.local.sees_u or (equations.limits and equations.local.is_linear):
             rebalanced(equations, self.iterate, self._tol)
-        for term in equations.active:
-            if term.space.is_enclosed:
-                warn_of_idle_data(term, equations.local.differentiates)
+        for term in (term for term in equations.active if term.space.is_enclosed):
+            on_collar = ~space.touches_omega[space.own_nodes[space.dof_of_row]]
+            is_linked = on_any_rank(space.comm, equations.local_weights[on_collar].any())
+            warn_of_idle_data(term, is_linked)
 
     def _is_true(self) -> bool:
         """Whether the equations are neither softened nor rough."""
@@ -160,9 +162,6 @@ class Newton(Callbacks):
     def _show(self, at: Iterate) -> None:
         mat = self.krylov.use(self._equations.linearise(at))
         self.snes.setJacobian(self._callback("_jacobian"), mat, mat)
-
-    def _active_rows(self) -> PETSc.IS:
-        return self.snes.getVIInactiveSet()
 
     def _residual(self, _: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         residual.array[:] = self._equations.balanced(self._at(x).residual)

@@ -122,6 +122,8 @@ class Progress:
         are lost in its rounding, which is how an equation without a solution ends.
         """
         equations, given = self._equations, self._equations.given
+        if equations.constants is not None:  # then the balance of the load is the test
+            return 0.0
         in_contact = equations.largest(at.x.array_r * equations.bounds.is_touched(at.x))
         # A nonlinear form can hold u up by itself, as u³ − u does.
         held = np.abs(given.baselines) + self._sizes * (not equations.local.is_linear)
