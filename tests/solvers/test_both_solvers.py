@@ -125,7 +125,10 @@ def test_transposed_solves_with_every_preconditioner(storage, b, keywords):
         HALF, domain, u=scalar.u, F=scalar.local, storage=storage, **keywords
     )
     problem.solve()
-    x, y = (problem.restrict(function(domain, f).x.petsc_vec) for f in (obstacle, sign))
+    x, y = (
+        domain.interior.vector(function(domain, f).x.array[domain.free_dofs])
+        for f in (obstacle, sign)
+    )
     forward, backward = x.duplicate(), x.duplicate()
     problem.solver.ksp.solve(x, forward)
     problem.solver.ksp.solveTranspose(y, backward)

@@ -170,6 +170,10 @@ class Equations:
         sizes = np.abs(self.space.spread(at_rows))
         return np.maximum(largest_over_ranks(self.space.comm, *sizes), 0)
 
+    def sizes(self, x: PETSc.Vec) -> np.ndarray:
+        """For each component, the largest height that the last Jacobian involves."""
+        return self.largest(np.where(self._is_open, 0, x.array_r))
+
     def ranges(self, x: PETSc.Vec) -> np.ndarray:
         """Of each component, on the closure of Ω."""
         heights = self.heights(x)[:, self.space.touches_omega[self.space.own_nodes]]
@@ -183,7 +187,7 @@ class Equations:
         unknowns = x.array_r + self.baseline_of_row()
         values = space.spread(np.clip(unknowns, *self.bounds.limits), self.given.values)
         if is_final and self._linearised is not None:
-            is_open = space.spread(np.bincount(self._open_values, minlength=len(unknowns))) > 0
+            is_open = space.spread(self._is_open)
             for k in {term.component or 0 for term in self.active if term.space.is_enclosed}:
                 values[k] = continued(space, values[k], is_open[k])
         for entries, own in zip(self.entries, values):
@@ -257,7 +261,8 @@ class Equations:
         for term in terms:
             weights[:, term.component] += np.abs(term.factor * term.placed(term.matrix.diagonal()))
         typical = space.comm.allreduce(weights.sum()) / self.rows.count or 1.0
-        self._empty, self._open_values = rows, columns = empty_rows(space, local, terms)
+        rows, columns = empty_rows(space, local, terms)
+        self._empty, self._is_open = rows, np.bincount(columns, minlength=len(weights)) > 0
         weights[rows, space.component_of_row[columns]] = typical
         if len(rows):
             local = local + self.rows.sparse_rows(rows, columns, np.full(len(rows), typical))

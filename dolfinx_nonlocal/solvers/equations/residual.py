@@ -52,7 +52,7 @@ def _value_of(factor: Any) -> float:
 
 
 class _NoUflType(type):
-    """UFL's error for a foreign object prints only its type. So the type itself gives the advice."""
+    """UFL's error for a foreign object prints only its type. So that gives the advice."""
 
     def __repr__(cls) -> str:
         return _NOT_FOR_UFL

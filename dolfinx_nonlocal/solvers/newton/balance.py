@@ -23,7 +23,7 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
             'With boundary="neumann", bounds need something else that holds u: dirichlet=, or a '
             "term such as u*v*dx in F."
         )
-    heights, comm = equations.largest(at.x.array_r), equations.space.comm
+    heights, comm = equations.sizes(at.x), equations.space.comm
     sizes = 10 * tol * (equations.drive_sizes + np.abs(at.local) + np.abs(at.residual))
     sizes += _ROUNDING * equations.weights @ heights
     stiffness = equations.local_weights.sum(axis=1)

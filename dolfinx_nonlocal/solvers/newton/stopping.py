@@ -67,7 +67,7 @@ class Progress:
     def update(self, at: Iterate, residual: np.ndarray, step: PETSc.Vec | None) -> None:
         """Take in a linearised iterate, its residual that is to vanish, and the full step to it."""
         equations, weights = self._equations, self._equations.weights
-        ranges, heights = equations.ranges(at.x), equations.largest(at.x.array_r)
+        ranges, heights = equations.ranges(at.x), equations.sizes(at.x)
         self._sizes = sizes = np.maximum(ranges, heights)
         if equations.local.sees_u or len(equations.active) > 1:  # which see more than heights
             sizes = sizes + np.abs(equations.given.baselines)
