@@ -6,9 +6,11 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from itertools import dropwhile, takewhile
 from pathlib import Path
+from time import monotonic
 from typing import TYPE_CHECKING, TextIO
 
 import psutil
@@ -20,42 +22,98 @@ if TYPE_CHECKING:
 logger = logging.getLogger("dolfinx_nonlocal")
 
 DELAY = 2.0  # seconds before a bar appears
+_INTERVAL = 0.1  # seconds between redrawings for the sake of one bar
 _LAUNCHERS = ("mpirun", "mpiexec", "hydra_", "prte", "orte")
 
 
-class _Bar(tqdm):
-    """A tqdm without its monitor thread and its lock between processes."""
+@dataclass(eq=False)
+class _Bar:
+    """The state of one piece of work."""
 
-    monitor_interval = 0
-    _lock = threading.RLock()
+    description: str
+    total: float | None
+    start: float
+    done: float = 0
+    status: str = ""
+    next_drawing: float = 0
+
+    def summary(self) -> str:
+        if self.total:
+            count = f"{min(self.done / self.total, 1):.0%}"
+        else:
+            count = f"{self.done:g}" if self.done or not self.status else ""
+        return f"{self.description}: {', '.join(filter(None, [count, self.status]))}"
+
+    def clock(self, now: float, stream: TextIO) -> str:
+        return tqdm.format_meter(
+            min(self.done, self.total or 0),
+            self.total,
+            now - self.start,
+            ascii="utf" not in str(stream.encoding).lower(),
+            bar_format="|{bar:10}| {elapsed}<{remaining}" if self.total else "[{elapsed}]",
+        )
+
+
+class _Line:
+    """The one line that all open bars share, since a notebook cannot move its cursor up."""
+
+    def __init__(self) -> None:
+        self.bars: list[_Bar] = []
+        self.lock = threading.RLock()  # assembly advances from several threads
+        self._text = ""
+
+    def draw(self, stream: TextIO) -> None:
+        """Show the bars whose delay has passed, outermost first."""
+        now = monotonic()
+        shown = [bar for bar in self.bars if now - bar.start >= DELAY]
+        text = " > ".join(bar.summary() for bar in shown)
+        self.write(stream, text and f"{text} {shown[-1].clock(now, stream)}")
+
+    def write(self, stream: TextIO, text: str) -> None:
+        """Replace what the line holds. It must not wrap, or only its end would be replaced."""
+        text = text[: _columns(stream) - 1]
+        if text != self._text:
+            stream.write("\r" + text.ljust(len(self._text)) + ("" if text else "\r"))
+            stream.flush()
+            self._text = text
+
+
+_line = _Line()
 
 
 @contextmanager
 def progress(
     comm: "MPI.Comm", description: str, total: float | None
 ) -> Iterator[Callable[..., object]]:
-    """Yield `advance(amount=1)`, which moves a bar on rank 0 once the block has taken a while.
+    """Yield `advance(amount=1, status=None)`, which moves a bar on rank 0 after a delay.
 
-    Nothing is communicated: `total` is rank 0's own work, or `None` if it is unknown.
+    Nothing is communicated: `total` is rank 0's own work, or `None` if it is unknown. A status
+    stays beside the bar until the next one. `advance(0)` only keeps the line up to date, and is
+    cheap enough for every iteration of a solver. Blocks may be nested.
     """
     stream = _watched_stream() if comm.rank == 0 else None
     if stream is None:
-        yield lambda amount=1: None
+        yield lambda amount=1, status=None: None
         return
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "{desc}: {n:g} [{elapsed}]"
-    # Nested bars take turns on one line, since a notebook cannot move its cursor up.
-    with _Bar(
-        desc=description,
-        total=total,
-        file=stream,
-        bar_format=layout,
-        delay=DELAY,
-        leave=False,
-        miniters=0,
-        position=0,
-        ncols=None if stream.isatty() else 79,
-    ) as bar:
-        yield lambda amount=1: bar.update(min(amount, total - bar.n) if total else amount)
+    bar = _Bar(description, total, monotonic())
+
+    def advance(amount: float = 1, status: str | None = None) -> None:
+        with _line.lock:
+            bar.done += amount
+            if status is not None:
+                bar.status = status
+            if (now := monotonic()) >= bar.next_drawing:
+                bar.next_drawing = now + _INTERVAL
+                _line.draw(stream)
+
+    try:
+        with _line.lock:
+            _line.bars.append(bar)
+        yield advance
+    finally:
+        with _line.lock:
+            _line.bars.remove(bar)
+            _line.draw(stream)
 
 
 def announce(message: str) -> None:
@@ -63,15 +121,29 @@ def announce(message: str) -> None:
     mpi = sys.modules.get("mpi4py.MPI")  # not imported, so that the kernels can announce too
     if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.rank > 0:
         return
-    logger.info(message)
-    if (stream := _watched_stream()) is not None and not _log_is_on_screen():
-        _Bar.write(message, file=stream)
-        stream.flush()
+    if (stream := _watched_stream()) is None:
+        logger.info(message)
+        return
+    with _line.lock:
+        _line.write(stream, "")
+        logger.info(message)
+        if not _log_is_on_screen():
+            print(message, file=stream, flush=True)
+        _line.draw(stream)
 
 
 def in_notebook() -> bool:
     """Whether output goes to a Jupyter cell."""
     return type(sys.stdout).__module__.startswith("ipykernel")
+
+
+def _columns(stream: TextIO) -> int:
+    if in_notebook():
+        return 200  # where a line that wraps is still replaced as a whole
+    try:
+        return os.get_terminal_size(stream.fileno()).columns or 80
+    except OSError:  # as under mpirun
+        return 80
 
 
 def _log_is_on_screen() -> bool:

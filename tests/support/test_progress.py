@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from mpi4py import MPI
@@ -28,6 +29,24 @@ module["announce"](f"notice of rank {{MPI.COMM_WORLD.rank}}")
 class Terminal(io.StringIO):
     def isatty(self):
         return True
+
+    def screen(self):
+        """The lines as they look now, after each carriage return has had its effect."""
+        lines = []
+        for written in self.getvalue().split("\n"):
+            line = ""
+            for part in written.split("\r"):
+                line = part + line[len(part) :]
+            lines.append(line.rstrip())
+        return lines
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A time that only the test moves."""
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(module, "monotonic", lambda: clock.now)
+    return clock
 
 
 def work(stream, total=4):
@@ -52,6 +71,63 @@ def test_no_bar_before_the_delay(monkeypatch):
 def test_no_bar_in_a_pipe(monkeypatch):
     monkeypatch.setattr(module, "DELAY", 0)
     assert work(io.StringIO()) == ""
+
+
+def test_nested_bars_share_a_line_and_leave_it_empty(clock):
+    comm = MPI.COMM_SELF
+    with (
+        contextlib.redirect_stderr(Terminal()) as terminal,
+        progress(comm, "Levels", None) as outer,
+    ):
+        outer(0, "level 3, {1,204} unknowns")
+        assert terminal.screen() == [""]
+        clock.now = 1
+        with progress(comm, "Steps", None) as middle:
+            clock.now = 2
+            middle(0)  # too young to show, but it brings up the bar around it
+            assert terminal.screen() == ["Levels: level 3, {1,204} unknowns [00:02]"]
+            middle(2, "slow")
+            with progress(comm, "Sums", 4) as inner:
+                clock.now = 5
+                inner()
+                whole = "Levels: level 3, {1,204} unknowns > Steps: 2, slow > Sums: 25% |##5  "
+                assert terminal.screen() == [(whole + "     | 00:03<00:09")[:79]]
+        outer(0, "level 4")
+        assert terminal.screen() == ["Levels: level 4 [00:05]"]
+    assert terminal.screen() == [""]
+
+
+def test_a_busy_loop_does_not_flood_the_screen(clock):
+    with contextlib.redirect_stderr(Terminal()) as terminal:
+        with progress(MPI.COMM_SELF, "Steps", None) as advance:
+            for step in range(3000):
+                clock.now = step / 1000
+                advance(0, f"iteration {step}")
+        assert 9 <= terminal.getvalue().count("iteration") <= 11
+
+
+@pytest.mark.parametrize(("now", "line"), [(1, ""), (3, "Steps: 1 > Sums: 0 [00:03]")])
+def test_a_notice_goes_above_the_bars(clock, now, line):
+    with (
+        contextlib.redirect_stderr(Terminal()) as terminal,
+        progress(MPI.COMM_SELF, "Steps", None) as advance,
+        progress(MPI.COMM_SELF, "Sums", None),
+    ):
+        clock.now = now
+        advance()
+        announce("wait")
+        assert terminal.screen() == ["wait", line]
+
+
+def test_an_error_leaves_no_bar(clock):
+    with contextlib.redirect_stderr(Terminal()) as terminal:
+        with pytest.raises(ZeroDivisionError), progress(MPI.COMM_SELF, "Steps", 2) as advance:
+            clock.now = 3
+            advance()
+            advance(1 / 0)
+        announce("next")
+    assert "Steps: 50%" in terminal.getvalue()
+    assert terminal.screen() == ["next", ""]
 
 
 @pytest.mark.parametrize(("stream", "shown"), [(Terminal, "wait\n"), (io.StringIO, "")])
