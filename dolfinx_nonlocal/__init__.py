@@ -17,7 +17,7 @@ from dolfinx_nonlocal.operators import (
     PLaplacian,
     RegionalLaplacian,
 )
-from dolfinx_nonlocal.plotting import plot, plot_history, plot_mesh, plot_slice
+from dolfinx_nonlocal.plotting import plot, plot_history, plot_map, plot_mesh, plot_slice, plot_wall
 from dolfinx_nonlocal.solvers.adaptivity.solve import solve_adaptively
 from dolfinx_nonlocal.solvers.dunford_taylor import dunford_taylor
 from dolfinx_nonlocal.solvers.eigen.eigenpairs import eigenpairs
@@ -56,8 +56,10 @@ __all__ = [
     "meshes",
     "plot",
     "plot_history",
+    "plot_map",
     "plot_mesh",
     "plot_slice",
+    "plot_wall",
     "solve_adaptively",
     "term",
 ]

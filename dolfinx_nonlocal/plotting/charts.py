@@ -1,9 +1,13 @@
-"""What Matplotlib draws: lines, one-dimensional meshes and convergence."""
+"""What Matplotlib draws: lines, maps, walls, one-dimensional meshes and convergence."""
 
+import math
+from collections import defaultdict
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -15,6 +19,7 @@ from dolfinx_nonlocal.plotting.exterior import (
     continues,
     window,
 )
+from dolfinx_nonlocal.plotting.scales import colour_range, labels, ticks
 from dolfinx_nonlocal.spaces.evaluation import Crossing
 from dolfinx_nonlocal.spaces.geometry import Geometry
 
@@ -82,6 +87,80 @@ def _walls(sides: Sides, crossing: Crossing) -> np.ndarray:
             both = sides.inside, sides.outside
             walls.append([(place, weights @ side[vertices[part]]) for side in both])
     return np.reshape(walls, (-1, 2, 2))
+
+
+def colour_map(figure: Figure, sides: Sides) -> None:
+    """A function of two variables on Ω, seen from above."""
+    geometry = sides.domain.geometry
+    xy, values = geometry.points[:, :2], sides.inside[geometry.touches_omega]
+    low, high = colour_range(values)
+    axes = figure.subplots(subplot_kw={"xlabel": "x", "ylabel": "y", "aspect": "equal"})
+    # Level sets are exact for P1, and keep a PDF small. Shaded cells would blend colours instead.
+    bands = axes.tricontourf(
+        *xy.T,
+        geometry.cells[geometry.in_omega],
+        (sides.inside - low) / (high - low),
+        levels=np.linspace(-1e-9, 1 + 1e-9, 128),
+        cmap="viridis",
+    )
+    bands.set(edgecolor="face", linewidth=0.2)  # or a PDF shows seams
+    _segments(axes, xy[geometry.omega_boundary.facets], color="black", linewidth=0.8)
+    shown = xy[geometry.touches_omega]
+    width, height = np.ptp(shown, axis=0)
+    margin = 0.02 * max(width, height)
+    xlim, ylim = np.transpose([shown.min(axis=0) - margin, shown.max(axis=0) + margin])
+    axes.set(xlim=xlim, ylim=ylim)
+    axes.locator_params(steps=[1, 2, 5, 10])
+
+    figure.set_layout_engine("compressed")
+    colours, marks = ScalarMappable(Normalize(0, 1), "viridis"), ticks(values, 7)
+    if width > 2 * height:
+        figure.set_size_inches(6.4, 1.7 + 5.5 * height / width)
+        bar = figure.colorbar(colours, ax=axes, location="bottom", aspect=40, label="u")
+    else:
+        figure.set_size_inches(max(1.8 + 3.3 * width / height, 2.8), 4)
+        bar = figure.colorbar(colours, ax=axes)
+        bar.set_label("u", rotation=0, labelpad=8)
+    bar.set_ticks([(mark - low) / (high - low) for mark in marks], labels=list(marks.values()))
+
+
+def wall(figure: Figure, geometry: Geometry, heights: np.ndarray, label: str) -> None:
+    """Heights at the vertices of `geometry.rim`, with one line for each closed curve of ∂Ω."""
+    axes = figure.subplots(subplot_kw={"xlabel": "arc length along ∂Ω", "ylabel": label})
+    curves, digits = _closed_curves(geometry), 2 - math.floor(math.log10(geometry.diameter))
+    for curve in curves:
+        xy = geometry.points[curve, :2]
+        lengths = np.r_[0, np.linalg.norm(np.diff(xy, axis=0), axis=1).cumsum()]
+        start = ", ".join(labels([round(x, digits) for x in xy[0].tolist()]))
+        axes.plot(lengths, heights[np.searchsorted(geometry.rim, curve)], label=f"from ({start})")
+    axes.axhline(0, color=EXTERIOR_COLOUR, linewidth=0.8, zorder=1)
+    axes.margins(x=0)
+    if len(curves) <= 10:  # beyond that, the colours repeat
+        axes.legend(edgecolor="none", framealpha=0.9)
+
+
+def _closed_curves(geometry: Geometry) -> list[np.ndarray]:
+    """The vertices of each curve of ∂Ω, from its leftmost and back to it, with Ω on the left."""
+    boundary, z = geometry.omega_boundary, geometry.points @ [1, 1j, 0]
+    along = np.diff(z[boundary.facets])[:, 0]
+    is_forward = (boundary.normals @ [1, 1j, 0] / along).imag < 0
+    edges = np.where(is_forward[:, None], boundary.facets, boundary.facets[:, ::-1])
+    ahead = defaultdict(list)
+    for tail, head in edges:
+        ahead[tail].append(head)
+
+    curves, seen = [], set()
+    for tail, head in sorted(map(tuple, edges)):
+        curve = [tail]
+        while (tail, head) not in seen:
+            seen.add((tail, head))
+            curve.append(head)
+            # Where Ω touches itself, the sharpest left turn stays with the same cells.
+            turns = np.angle((z[ahead[head]] - z[head]) / (z[head] - z[tail]))
+            tail, head = head, ahead[head][turns.argmax()]
+        if len(curve) > 1:
+            curves.append(np.array(curve))
+    return curves
 
 
 def mesh(figure: Figure, geometry: Geometry) -> None:

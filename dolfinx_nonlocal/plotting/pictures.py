@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
+from dolfinx_nonlocal.analysis import boundary_jump
 from dolfinx_nonlocal.io.sides import Source, sides_of
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.evaluation import as_points, cross
@@ -77,6 +78,41 @@ def plot(
     return _scene(domain.comm, path, title, "slices", sides)
 
 
+def plot_map(
+    u: Source, domain: Domain | None = None, *, path: PathLike | None = None, title: str = ""
+) -> Any:
+    """Draw a 2D `u` on Ω as a flat colour map. Otherwise as `plot` in 1D."""
+    sides = sides_of(u, domain)
+    _require_2d("plot_map", sides.domain)
+    return _chart(sides.domain.comm, path, title, "colour_map", sides)
+
+
+def plot_wall(
+    u: Source, domain: Domain | None = None, *, path: PathLike | None = None, title: str = ""
+) -> Any:
+    """Draw the wall's height in 2D, the value outside minus the value inside, by arc length.
+
+    Each closed curve of ∂Ω is one line. It starts at its leftmost vertex, and has Ω on its left.
+    With `boundary="jump"` the heights are those of `problem.jump()`; for a continuous `u`, those of
+    `analysis.boundary_jump`. Otherwise as `plot` in 1D.
+    """
+    sides = sides_of(u, domain)
+    domain, geometry = sides.domain, sides.domain.geometry
+    _require_2d("plot_wall", domain)
+    if sides.boundary == "neumann":
+        raise ValueError(
+            "plot_wall needs exterior data, but this problem has none: it has "
+            'boundary="neumann" or an IntegralOperator. plot_map shows its solution.'
+        )
+    if sides.boundary == "jump":
+        heights, label = (sides.outside - sides.inside)[geometry.rim], "u outside − u inside"
+    else:
+        continuous = domain.numbering.function(sides.inside, "u")
+        heights = boundary_jump(continuous, domain).values
+        label = "u on ∂Ω − u at the nearest unknown"
+    return _chart(domain.comm, path, title, "wall", geometry, heights, label)
+
+
 def plot_mesh(domain: Domain, *, path: PathLike | None = None, title: str = "") -> Any:
     """Draw the cells, Ω blue and the collar grey; in 3D, those of one half. Otherwise as `plot`."""
     check_domain(domain)
@@ -134,6 +170,13 @@ def plot_history(
         if not (steps := list(history)):
             raise ValueError("history is empty: the problem has taken no step yet.")
     return _chart(comm, path, title, "history", steps)
+
+
+def _require_2d(name: str, domain: Domain) -> None:
+    if domain.dim != 2:
+        raise ValueError(
+            f"{name} needs a 2D domain, but this one is {domain.dim}D. Use plot or plot_slice."
+        )
 
 
 def _chart(comm: MPI.Comm, path: PathLike | None, title: str, kind: str, *data: Any) -> Any:

@@ -1,15 +1,16 @@
 """PyVista plotters that behave alike in scripts, in notebooks and without a display."""
 
+import base64
 import importlib.util
+import io
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
-import numpy as np
 import pyvista
 from PIL import Image
 
@@ -17,11 +18,21 @@ from dolfinx_nonlocal.plotting.screen import explain_no_window, has_display, hid
 from dolfinx_nonlocal.support.files import replacing
 from dolfinx_nonlocal.support.progress import in_notebook
 
-_FONT = Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf")  # VTK's own has no Greek
+FONT = str(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"))  # VTK's own has no Greek
 
 
 class Plotter(pyvista.Plotter):
-    """A plotter whose `show` returns at once where nobody could close a window."""
+    """A plotter whose `show` returns at once where nobody could close a window.
+
+    Attributes:
+        axes_actors: The lines and labels of the axes, which a browser cannot draw.
+        true_axes: The names of the axes, if the scene's coordinates are the true ones.
+        title_width: The pixels that the title needs.
+    """
+
+    axes_actors: Sequence[pyvista.Actor] = ()
+    true_axes: str = ""
+    title_width: int = 0
 
     def show(self, *args: Any, **kwargs: Any) -> Any:
         """As PyVista's. A notebook without the extra `notebook` gets a still picture."""
@@ -34,17 +45,37 @@ class Plotter(pyvista.Plotter):
         # neither Docker nor an ssh tunnel passes on.
         default = "html" if importlib.util.find_spec("trame") else "static"
         backend = kwargs.pop("jupyter_backend", pyvista.global_theme.jupyter_backend) or default
-        if backend in ("html", "client"):
-            self._remove_relabelled_axes()
-        with _without_download() if backend == "html" else nullcontext():
+        if backend not in ("html", "client"):
             return super().show(*args, jupyter_backend=backend, **kwargs)
+        still = Image.fromarray(self.screenshot())
+        self._choose_axes(for_browser=True)
+        if backend == "client":  # which stays linked to this plotter
+            return super().show(*args, jupyter_backend=backend, **kwargs)
+        try:
+            with _without_download():
+                if args or kwargs:
+                    return super().show(*args, jupyter_backend=backend, **kwargs)
+                viewer = super().show(jupyter_backend=backend, return_viewer=True)
+        finally:
+            self._choose_axes(for_browser=False)
+        # Without all of trame, PyVista has warned, and returned an image with no HTML.
+        return _display(still, getattr(viewer, "value", ""))
 
-    def _remove_relabelled_axes(self) -> None:
-        """A browser labels axes with the drawn coordinates, which are false for a warped graph."""
-        if (axes := self.renderer.cube_axes_actor) is not None:
-            labelled = (*axes.GetXAxisRange(), *axes.GetYAxisRange(), *axes.GetZAxisRange())
-            if not np.allclose(labelled, axes.GetBounds(), rtol=1e-6, atol=0):
-                self.remove_bounds_axes()
+    def _ipython_display_(self) -> None:
+        """Show the picture if it is a cell's last line."""
+        if self.notebook and self.render_window is not None:
+            self.show()
+        else:
+            print(repr(self))
+
+    def _choose_axes(self, *, for_browser: bool) -> None:
+        """A browser labels axes with the drawn coordinates, so a stretched graph gets none."""
+        for actor in self.axes_actors:
+            actor.SetVisibility(not for_browser)
+        if self.true_axes:
+            self.remove_bounds_axes()
+            if for_browser:
+                self.show_bounds(**dict(zip(("xtitle", "ytitle", "ztitle"), self.true_axes)))
 
     def screenshot(self, *args: Any, **kwargs: Any) -> Any:
         """As PyVista's."""
@@ -57,9 +88,13 @@ def make(draw: Callable[[Plotter], None], path: Path | None, title: str) -> Plot
 
     def drawn(**options: object) -> Plotter:
         plotter = Plotter(window_size=(1000, 750), **options)
-        draw(plotter)
         if title:
-            plotter.add_text(title, position="upper_edge", font_size=12, font_file=str(_FONT))
+            text = plotter.add_text(
+                title, position=(0.5, 0.985), viewport=True, font_size=11, font_file=FONT
+            )
+            text.prop.justification_horizontal, text.prop.justification_vertical = "center", "top"
+            plotter.title_width = 13 * max(map(len, title.split("\n")))
+        draw(plotter)
         return plotter
 
     display = has_display()
@@ -76,6 +111,21 @@ def make(draw: Callable[[Plotter], None], path: Path | None, title: str) -> Plot
         with replacing(path) as file:
             image.save(file, format="png")
     return drawn(off_screen=None if display else True, notebook=in_notebook())
+
+
+def _display(still: Image.Image, iframe: str) -> None:
+    """Lay the scene over its still, which remains where a saved notebook may run no scripts."""
+    from IPython.display import display
+
+    file = io.BytesIO()
+    still.save(file, format="png")
+    png = base64.b64encode(file.getvalue()).decode()
+    html = (
+        f'<div style="position: relative; max-width: {still.width}px">'
+        f'<img src="data:image/png;base64,{png}" style="display: block; width: 100%">'
+        f'<div style="position: absolute; top: 0; width: 100%">{iframe}</div></div>'
+    )
+    display({"text/html": html, "image/png": png, "text/plain": "<picture>"}, raw=True)
 
 
 def _require_renderer() -> None:

@@ -1,27 +1,22 @@
 """What PyVista draws: surfaces, slices and meshes."""
 
+from typing import Any
+
 import numpy as np
 import pyvista
 
 from dolfinx_nonlocal.io.sides import Sides
 from dolfinx_nonlocal.plotting.exterior import WALL_COLOUR, apron, window
+from dolfinx_nonlocal.plotting.frame import frame
+from dolfinx_nonlocal.plotting.plotter import Plotter
+from dolfinx_nonlocal.plotting.scales import colour_range, is_constant
 from dolfinx_nonlocal.spaces.geometry import Geometry
 
 _GREY, _BLUE = "#c4c9d2", "#a9cdee"
 _CELL_TYPES = {2: "LINE", 3: "TRIANGLE", 4: "TETRA"}
-_COLOUR_BAR = {
-    "vertical": True,
-    "position_x": 0.89,
-    "position_y": 0.25,
-    "height": 0.5,
-    "width": 0.05,
-    "fmt": "%.3g",
-    "title_font_size": 18,
-    "label_font_size": 15,
-}
 
 
-def surface(plotter: pyvista.Plotter, sides: Sides, warp: float | None) -> None:
+def surface(plotter: Plotter, sides: Sides, warp: float | None) -> None:
     """The graph of a function of two variables."""
     geometry, xy = sides.domain.geometry, sides.domain.geometry.points[:, :2]
     box = window(geometry)[:, :2]
@@ -29,14 +24,14 @@ def surface(plotter: pyvista.Plotter, sides: Sides, warp: float | None) -> None:
     if warp is None:
         heights = np.r_[sides.inside[shown], sides.outside[shown]]
         size, rise = np.ptp(xy[shown], axis=0).max(), np.ptp(heights)
-        readable = rise <= 1e-12 * np.abs(heights).max() or 0.1 <= rise / size <= 1
+        readable = is_constant(heights) or 0.1 <= rise / size <= 1
         warp = 1.0 if readable else 0.4 * size / rise
     lifted = np.array([np.column_stack([xy, side]) for side in (sides.inside, sides.outside)])
     _, origin, scale = _placed(lifted[0, shown], warp)
     inner, outer = (lifted - origin) * scale
 
     omega = _grid(inner, geometry.cells[geometry.in_omega], sides.inside)
-    plotter.add_mesh(omega, scalars="u", cmap="viridis", ambient=0.25, scalar_bar_args=_COLOUR_BAR)
+    plotter.add_mesh(omega, name="omega", ambient=0.25, **_colours(omega["u"]))
     flat = (apron(sides) - origin) * scale
     if len(outside := np.concatenate([outer[geometry.cells[~geometry.in_omega]], flat])):
         exterior = _cropped(_triangles(outside), (box - origin[:2]) * scale[:2])
@@ -48,10 +43,10 @@ def surface(plotter: pyvista.Plotter, sides: Sides, warp: float | None) -> None:
         wall = _triangles(quads[:, [[0, 1, 3], [0, 3, 2]]])
         plotter.add_mesh(wall, color=WALL_COLOUR, ambient=0.35, name="wall")
         plotter.add_mesh(_grid(outer, rim), color="black", line_width=1)
-    _frame(plotter, origin, scale, "xyu")
+    frame(plotter, origin, scale, "xyu", omega["u"])
 
 
-def slices(plotter: pyvista.Plotter, sides: Sides) -> None:
+def slices(plotter: Plotter, sides: Sides) -> None:
     """A function of three variables on three planes through Ω; translucent on the collar.
 
     Where it may jump, a band along ∂Ω has the colour of the value from outside.
@@ -77,15 +72,13 @@ def slices(plotter: pyvista.Plotter, sides: Sides) -> None:
         if cut.n_cells and (cut := _cropped(cut, box)).n_cells:
             cuts[name] = cut
     shown = np.concatenate([cut["u"] for cut in cuts.values()])
-    style = {"cmap": "viridis", "clim": (shown.min(), shown.max()), "ambient": 0.4}
     for name, cut in cuts.items():
-        own = parts[name][2]
-        plotter.add_mesh(cut, scalars="u", name=name, scalar_bar_args=_COLOUR_BAR, **style, **own)
+        plotter.add_mesh(cut, name=name, ambient=0.4, **_colours(shown), **parts[name][2])
     plotter.add_mesh(_grid(points, geometry.omega_boundary.facets), color=_GREY, opacity=0.1)
-    _frame(plotter, origin, scale, "xyz")
+    frame(plotter, origin, scale, "xyz", shown)
 
 
-def mesh(plotter: pyvista.Plotter, geometry: Geometry) -> None:
+def mesh(plotter: Plotter, geometry: Geometry) -> None:
     """The cells of a plane mesh, or of the half of a solid one that is farther from the viewer."""
     points, origin, scale = _placed(geometry.points)
     depth = points[geometry.cells, 1].mean(axis=1)
@@ -96,11 +89,17 @@ def mesh(plotter: pyvista.Plotter, geometry: Geometry) -> None:
             light = {"lighting": geometry.dim > 2, "ambient": 0.45, "diffuse": 0.6}
             plotter.add_mesh(part, color=colour, show_edges=True, edge_color="#303840", **light)
     if geometry.dim == 3:
-        _frame(plotter, origin, scale, "xyz")
+        frame(plotter, origin, scale, "xyz")
     else:
         plotter.enable_anti_aliasing("ssaa")
         plotter.view_xy()
         plotter.camera.zoom(1.3)
+
+
+def _colours(values: np.ndarray) -> dict[str, Any]:
+    """The options of `add_mesh`. With `clim` alone, a browser's bar may run from 0 to 255."""
+    table = pyvista.LookupTable("viridis", scalar_range=colour_range(values))
+    return {"scalars": "u", "cmap": table, "show_scalar_bar": False}
 
 
 def _placed(true: np.ndarray, warp: float = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -138,31 +137,3 @@ def _cropped(grid: pyvista.DataSet, box: np.ndarray) -> pyvista.DataSet:
         if grid.n_cells and grid.bounds[2 * axis + 1] > high:
             grid = grid.clip(unit, origin=high * unit)
     return grid
-
-
-def _frame(plotter: pyvista.Plotter, origin: np.ndarray, scale: np.ndarray, names: str) -> None:
-    """Add axes with true values, and look from the front right."""
-    true = np.reshape(plotter.bounds, (3, 2)) / scale[:, None] + origin[:, None]
-    span = np.ptp(true, axis=1, keepdims=True)
-    step = 10 ** np.floor(np.log10(np.where(span > 0, span, 1))) / 5  # for round labels
-    ranges = step * np.column_stack(
-        [np.floor(true / step + 1e-3)[:, 0], np.ceil(true / step - 1e-3)[:, 1]]
-    )
-    digits = 2 + int(np.log10(1 + np.abs(ranges / step).max()))
-    plotter.show_bounds(
-        bounds=((ranges - origin[:, None]) * scale[:, None]).ravel(),
-        axes_ranges=ranges.ravel(),
-        xtitle=names[0],
-        ytitle=names[1],
-        ztitle=names[2],
-        location="outer",
-        fmt=f"{{:.{digits}g}}",
-        font_size=14,
-        n_xlabels=3,
-        n_ylabels=3,
-        n_zlabels=3,
-        use_3d_text=False,
-    )
-    plotter.view_vector((0.55, -1, 0.65), viewup=(0, 0, 1))
-    width, depth, height = np.ptp(ranges, axis=1) * scale
-    plotter.camera.zoom(1.1 if height < 0.25 * max(width, depth) else 0.9)  # keep the axes in view
