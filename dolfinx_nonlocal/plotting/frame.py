@@ -74,10 +74,12 @@ def frame(
         depth = max(label.size @ np.abs(side) for label in labels[-len(marks) :])
         labels.append(_Label(name, start + length / 2 * along, side, depth + gap))
 
-    plotter.axes_actors = [plotter.add_lines(np.concatenate(lines), color="black", width=1)]
-    plotter.axes_actors += [_write(plotter, label, pixel) for label in labels]
-    if not origin.any() and (scale == 1).all():
-        plotter.true_axes = names
+    plotter.add_lines(np.concatenate(lines), color="black", width=1, name="axes")
+    for number, label in enumerate(labels):
+        plotter.add_actor(_text(label, pixel), name=f"label {number}", reset_camera=False)
+    plotter.lettering = pyvista.merge(
+        [_letters(label, pixel) for label in labels], merge_points=False
+    )
     corners = [
         _SCREEN @ label.middle(pixel) / pixel + sign * label.size / 2
         for label in labels
@@ -98,13 +100,20 @@ def _spaced_ticks(ends: np.ndarray, on_screen: np.ndarray) -> dict[float, str]:
     return dict([ticks(ends, 3).popitem()])
 
 
-def _write(plotter: Plotter, label: _Label, pixel: float) -> pyvista.Label:
+def _text(label: _Label, pixel: float) -> pyvista.Label:
     actor = pyvista.Label(label.text, position=label.middle(pixel), size=_FONT_SIZE)
     actor.prop.justification_horizontal = actor.prop.justification_vertical = "center"
     actor.prop.color = "black"
     actor.prop.set_font_file(FONT)
-    plotter.add_actor(actor, reset_camera=False)
     return actor
+
+
+def _letters(label: _Label, pixel: float) -> pyvista.PolyData:
+    letters = pyvista.Text3D(label.text.replace("−", "-"), depth=0)
+    letters.points = (
+        label.middle(pixel) + 0.8 * _FONT_SIZE * pixel * letters.points[:, :2] @ _SCREEN
+    )
+    return letters
 
 
 def _fit(plotter: Plotter, on_screen: np.ndarray, pixel: float, values: np.ndarray | None) -> None:
@@ -126,11 +135,13 @@ def _fit(plotter: Plotter, on_screen: np.ndarray, pixel: float, values: np.ndarr
     plotter.window_size = np.ceil(high - low).astype(int).tolist()
     plotter.enable_anti_aliasing("ssaa")
     plotter.enable_parallel_projection()
-    plotter.view_vector(_TO_VIEWER, viewup=(0, 0, 1))
-    camera = plotter.camera
-    shift = (pixel * (low + high) / 2 - _SCREEN @ camera.focal_point) @ _SCREEN
-    camera.position, camera.focal_point = camera.position + shift, camera.focal_point + shift
-    camera.parallel_scale = pixel * (high - low)[1] / 2
+    half_height = pixel * (high - low)[1] / 2
+    toward = _TO_VIEWER / np.linalg.norm(_TO_VIEWER)
+    focus = pixel * (low + high) / 2 @ _SCREEN + (toward @ plotter.center) * toward
+    # A browser knows only perspective, in which the whole scene is in view from this distance.
+    distance = 4 * half_height + 0.35 * plotter.length
+    plotter.camera_position = [focus + distance * toward, focus, (0, 0, 1)]
+    plotter.camera.parallel_scale = half_height
 
 
 def _add_colour_bar(

@@ -5,7 +5,7 @@ import importlib.util
 import io
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,13 +25,11 @@ class Plotter(pyvista.Plotter):
     """A plotter whose `show` returns at once where nobody could close a window.
 
     Attributes:
-        axes_actors: The lines and labels of the axes, which a browser cannot draw.
-        true_axes: The names of the axes, if the scene's coordinates are the true ones.
+        lettering: The axes' labels as a flat mesh, for a browser, which draws no text actors.
         title_width: The pixels that the title needs.
     """
 
-    axes_actors: Sequence[pyvista.Actor] = ()
-    true_axes: str = ""
+    lettering: pyvista.PolyData | None = None
     title_width: int = 0
 
     def show(self, *args: Any, **kwargs: Any) -> Any:
@@ -48,7 +46,8 @@ class Plotter(pyvista.Plotter):
         if backend not in ("html", "client"):
             return super().show(*args, jupyter_backend=backend, **kwargs)
         still = Image.fromarray(self.screenshot())
-        self._choose_axes(for_browser=True)
+        if self.lettering is not None:
+            self.add_mesh(self.lettering, name="lettering", color="black", lighting=False)
         if backend == "client":  # which stays linked to this plotter
             return super().show(*args, jupyter_backend=backend, **kwargs)
         try:
@@ -57,7 +56,7 @@ class Plotter(pyvista.Plotter):
                     return super().show(*args, jupyter_backend=backend, **kwargs)
                 viewer = super().show(jupyter_backend=backend, return_viewer=True)
         finally:
-            self._choose_axes(for_browser=False)
+            self.remove_actor("lettering")
         # Without all of trame, PyVista has warned, and returned an image with no HTML.
         return _display(still, getattr(viewer, "value", ""))
 
@@ -67,15 +66,6 @@ class Plotter(pyvista.Plotter):
             self.show()
         else:
             print(repr(self))
-
-    def _choose_axes(self, *, for_browser: bool) -> None:
-        """A browser labels axes with the drawn coordinates, so a stretched graph gets none."""
-        for actor in self.axes_actors:
-            actor.SetVisibility(not for_browser)
-        if self.true_axes:
-            self.remove_bounds_axes()
-            if for_browser:
-                self.show_bounds(**dict(zip(("xtitle", "ytitle", "ztitle"), self.true_axes)))
 
     def screenshot(self, *args: Any, **kwargs: Any) -> Any:
         """As PyVista's."""

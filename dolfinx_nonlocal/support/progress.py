@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+    from petsc4py import PETSc
 
 logger = logging.getLogger("dolfinx_nonlocal")
 
@@ -35,14 +36,16 @@ class _Bar:
     start: float
     done: float = 0
     status: str = ""
+    iteration: str = ""
     next_drawing: float = 0
 
     def summary(self) -> str:
+        notes = list(filter(None, [self.status, self.iteration]))
         if self.total:
-            count = f"{min(self.done / self.total, 1):.0%}"
-        else:
-            count = f"{self.done:g}" if self.done or not self.status else ""
-        return f"{self.description}: {', '.join(filter(None, [count, self.status]))}"
+            notes.insert(0, f"{min(self.done / self.total, 1):.0%}")
+        elif self.done or not notes:
+            notes.insert(0, f"{self.done:g}")
+        return f"{self.description}: {', '.join(notes)}"
 
     def clock(self, now: float, stream: TextIO) -> str:
         return tqdm.format_meter(
@@ -61,6 +64,12 @@ class _Line:
         self.bars: list[_Bar] = []
         self.lock = threading.RLock()  # assembly advances from several threads
         self._text = ""
+
+    def draw_for(self, bar: _Bar, stream: TextIO) -> None:
+        """Draw, unless this bar has just asked for it."""
+        if (now := monotonic()) >= bar.next_drawing:
+            bar.next_drawing = now + _INTERVAL
+            self.draw(stream)
 
     def draw(self, stream: TextIO) -> None:
         """Show the bars whose delay has passed, outermost first."""
@@ -88,8 +97,7 @@ def progress(
     """Yield `advance(amount=1, status=None)`, which moves a bar on rank 0 after a delay.
 
     Nothing is communicated: `total` is rank 0's own work, or `None` if it is unknown. A status
-    stays beside the bar until the next one. `advance(0)` only keeps the line up to date, and is
-    cheap enough for every iteration of a solver. Blocks may be nested.
+    stays beside the bar until the next one. Blocks may be nested.
     """
     stream = _watched_stream() if comm.rank == 0 else None
     if stream is None:
@@ -99,12 +107,10 @@ def progress(
 
     def advance(amount: float = 1, status: str | None = None) -> None:
         with _line.lock:
-            bar.done += amount
+            bar.done, bar.iteration = bar.done + amount, ""
             if status is not None:
                 bar.status = status
-            if (now := monotonic()) >= bar.next_drawing:
-                bar.next_drawing = now + _INTERVAL
-                _line.draw(stream)
+            _line.draw_for(bar, stream)
 
     try:
         with _line.lock:
@@ -114,6 +120,23 @@ def progress(
         with _line.lock:
             _line.bars.remove(bar)
             _line.draw(stream)
+
+
+def watch_iterations(ksp: "PETSc.KSP") -> None:
+    """Let a solver write its iteration and residual beside the innermost bar. Collective.
+
+    Where nobody watches, the solver stays as it is.
+    """
+
+    def monitor(_: object, iteration: int, residual: float) -> None:
+        with _line.lock:
+            if _line.bars and (stream := _watched_stream()):
+                _line.bars[-1].iteration = f"iteration {iteration}, residual {residual:.1e}"
+                _line.draw_for(_line.bars[-1], stream)
+
+    # On all ranks or on none, since some methods take another path if they have a monitor.
+    if ksp.comm.tompi4py().bcast(_watched_stream() is not None):
+        ksp.setMonitor(monitor)
 
 
 def announce(message: str) -> None:

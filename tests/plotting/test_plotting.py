@@ -1,16 +1,24 @@
 """Pictures hold the right data, on rank 0, with or without a display; and point values."""
 
+import base64
+import itertools
 import math
+from io import BytesIO
 from types import SimpleNamespace
 
 import dolfinx
 import numpy as np
 import pytest
+import pyvista
+import shapely
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from mpi4py import MPI
 from PIL import Image
 
 from dolfinx_nonlocal import Domain, IntegralOperator, MeanCurvature, NonlocalProblem, io, meshes
-from dolfinx_nonlocal.plotting import plot, plot_history, plot_mesh, plot_slice
+from dolfinx_nonlocal.plotting import plot, plot_history, plot_map, plot_mesh, plot_slice, plot_wall
+from dolfinx_nonlocal.plotting.scales import ticks
 from dolfinx_nonlocal.spaces.evaluation import evaluate
 
 COMM = MPI.COMM_WORLD
@@ -116,14 +124,86 @@ def test_surface_fills_the_hole_and_the_outside_with_their_data():
     plotter.close()
 
 
+def axis_labels(plotter):
+    """The labels of each axis by its name, as numbers and the points where they stand."""
+    axes, marks = {}, {}
+    for actor in plotter.actors.values():
+        if isinstance(actor, pyvista.Label) and actor.input in ("x", "y", "z", "u"):
+            axes[actor.input], marks = marks, {}
+        elif isinstance(actor, pyvista.Label):
+            marks[float(actor.input.replace("−", "-"))] = np.array(actor.position)
+    return axes
+
+
 @pytest.mark.parametrize("warp", [1, 3])
-def test_browser_gets_axes_only_if_it_would_label_them_truly(monkeypatch, warp):
+def test_a_stretched_axis_shows_true_values(warp):
     plotter = plot(*sticky_annulus(), warp=warp)
-    assert plotter.renderer.cube_axes_actor.GetZAxisRange() == pytest.approx((0, 0.4))
-    monkeypatch.setattr("pyvista.Plotter.show", lambda self, **options: None)
+    marks = axis_labels(plotter)["u"]
+    assert (marks[0.4] - marks[0])[2] == pytest.approx(0.4 * warp)
+    plotter.close()
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_a_constant_is_named_at_any_scale(scale):
+    domain = cube(2)
+    u = function(domain, lambda x: 0.37 * scale * (1 + 1e-13 * x[0]))
+    plotter = plot(u, domain)
+    (on_map,) = plot_map(u, domain).axes[1].get_yticklabels()
+    (on_bar,) = plotter.actors["omega"].mapper.lookup_table.annotations.values()
+    assert on_bar == on_map.get_text() == {1e-12: "3.7e−13", 1: "0.37", 1e12: "3.7e11"}[scale]
+    assert list(axis_labels(plotter)["u"]) == pytest.approx([0.37 * scale], rel=1e-9, abs=0)
+    plotter.close()
+
+
+@pytest.mark.parametrize(
+    ("ends", "texts"),
+    [
+        ((-1.2, 1.2), "−1 0 1"),
+        ((0.0022, 0.334), "0.1 0.2 0.3"),
+        ((1e-16, 1e-12), "0 5e−13 1e−12"),
+        ((-1e12, 1e11), "−1e12 −5e11 0"),
+        ((300, 300.0001), "300 300.00005 300.0001"),
+    ],
+)
+def test_ticks_are_round(ends, texts):
+    assert " ".join(ticks(np.array(ends), 4).values()) == texts
+
+
+@pytest.mark.parametrize("corner", [(1, 1), (30, 1), (1, 30), (1e-12, 1e-12), (1e12, 1e12)])
+def test_a_surface_fills_its_picture_and_its_labels_stay_apart(corner):
+    domain = Domain(dolfinx.mesh.create_rectangle(COMM, [(0, 0), corner], [2, 2]))
+    plotter = plot(function(domain, plane), domain)
+    is_inked = plotter.screenshot().min(axis=2) < 250
+    for axis in (0, 1):
+        inked = np.flatnonzero(is_inked.any(axis=axis))
+        size = is_inked.shape[1 - axis]
+        assert inked[0] > 0 and inked[-1] < size - 1 and inked[-1] - inked[0] > 0.75 * size
+    boxes = []
+    for label in (x for x in plotter.actors.values() if isinstance(x, pyvista.Label)):
+        label.GetBoundingBox(plotter.renderer, box := [0.0] * 4)
+        x, y = label.GetPositionCoordinate().GetComputedDisplayValue(plotter.renderer)
+        boxes.append(shapely.box(x + box[0], y + box[2], x + box[1], y + box[3]))
+    assert len(boxes) >= 6
+    assert not any(a.intersects(b) for a, b in itertools.combinations(boxes, 2))
+    plotter.close()
+
+
+def test_a_notebook_keeps_a_still_under_the_scene(monkeypatch):
+    def show(plotter, **options):
+        assert "lettering" in plotter.actors
+        return SimpleNamespace(value="<iframe></iframe>")
+
+    shown = {}
+    monkeypatch.setattr("pyvista.Plotter.show", show)
+    monkeypatch.setattr("pyvista.global_theme._jupyter_backend", "html")
+    monkeypatch.setattr("IPython.display.display", lambda bundle, raw: shown.update(bundle))
+    plotter = plot(*sticky_annulus())
     plotter.notebook = True
-    plotter.show(jupyter_backend="html")
-    assert (plotter.renderer.cube_axes_actor in plotter.actors.values()) == (warp == 1)
+    plotter._ipython_display_()
+    with Image.open(BytesIO(base64.b64decode(shown["image/png"]))) as still:
+        np.testing.assert_array_equal(still, plotter.screenshot())
+    assert shown["image/png"] in shown["text/html"] and "<iframe>" in shown["text/html"]
+    assert "lettering" not in plotter.actors
     plotter.close()
 
 
@@ -180,6 +260,55 @@ def test_slices_show_the_value_from_outside_along_the_boundary():
     plotter.close()
 
 
+def test_all_slices_and_their_colour_bar_share_the_range_of_u():
+    plotter = plot(walled(cube(3, omega=middle)))
+    lowest = plotter.actors["omega"].mapper.dataset["u"].min()
+    tables = [plotter.actors[name].mapper.lookup_table for name in ("omega", "exterior", "wall")]
+    for table in (*tables, plotter.scalar_bar.GetLookupTable()):
+        assert table.GetTableRange() == pytest.approx((lowest, 7))  # which a browser reads
+    plotter.close()
+
+
+def test_map_has_the_colours_of_u_within_omega():
+    figure = plot_map(walled(cube(2, omega=middle)))
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1] / 255
+    for point in [(0.3, 0.9), (0.5, 0.5), (0.7, 0.2)]:
+        column, row = figure.axes[0].transData.transform(point).astype(int)
+        expected = colormaps["viridis"]((plane([*point, 0]) + 0.75) / 2.5)
+        np.testing.assert_allclose(pixels[row, column], expected, atol=0.03)
+    assert figure.axes[0].get_xlim() == pytest.approx((0.23, 0.77))
+
+
+@pytest.mark.parallel
+def test_wall_follows_each_curve_with_omega_on_its_left(shared_path):
+    problem = walled(cube(2, 3, lambda x: (abs(x[:2] - 0.5) > 0.16).any(axis=0)))
+    plot_map(problem, path=shared_path / "map.pdf")
+    figure = plot_wall(problem, path=shared_path / "wall.pdf")
+    for name in ("map.pdf", "wall.pdf"):
+        assert (shared_path / name).read_bytes().startswith(b"%PDF")
+    if COMM.rank == 0:
+        outer, hole = (lines(figure)[f"from {start}"] for start in ("(0, 0)", "(0.33, 0.33)"))
+        np.testing.assert_allclose(outer[::3], [(0, 6), (1, 5), (2, 7), (3, 8), (4, 6)])
+        np.testing.assert_allclose(3 * hole, [(0, 19), (1, 21), (2, 20), (3, 18), (4, 19)])
+
+
+def test_wall_keeps_apart_two_pieces_that_touch():
+    points = [(0, 0), (-1, 0), (0, -1), (2, 0), (0, 2)]
+    figure = plot_wall(walled(meshes.from_arrays(COMM, points, [[0, 1, 2], [0, 3, 4]])))
+    lengths = [lines(figure)[f"from {start}"][-1, 0] for start in ("(−1, 0)", "(0, 0)")]
+    assert lengths == pytest.approx([2 + 2**0.5, 4 + 8**0.5])
+
+
+def test_wall_of_a_continuous_function_is_its_rise_next_to_the_boundary():
+    drawn = lines(plot_wall(*sticky_annulus()))
+    outer, inner = (xy for label, xy in drawn.items() if label.startswith("from"))
+    np.testing.assert_allclose(outer[:, 1], -0.1)
+    np.testing.assert_allclose(inner[:, 1], 0.3)
+    assert (outer[-1, 0], inner[-1, 0]) == pytest.approx((2 * math.pi, math.pi), rel=0.01)
+
+
 def test_nothing_is_drawn_beyond_an_enclosed_body():
     enclosed = NonlocalProblem(MeanCurvature(0.25), cube(1), boundary="neumann")
     assert set(lines(plot(enclosed))) == {"in Ω"}
@@ -204,7 +333,7 @@ def test_mesh_pictures_tell_omega_from_the_collar():
     drawn = lines(plot_mesh(cube(1, omega=middle)))
     np.testing.assert_allclose(drawn["Ω"][:, 0], [0.25, 0.5, 0.5, 0.75])
     for dim, cells in ((2, 32), (3, 192)):
-        omega, collar = plot_mesh(cube(dim, omega=middle)).meshes
+        omega, collar, *_ = plot_mesh(cube(dim, omega=middle)).meshes
         assert omega.n_cells == collar.n_cells == cells // 2
         assert omega.bounds[:2] == (0.25, 0.75)
 
@@ -240,6 +369,11 @@ def test_bad_input_raises_on_every_rank(shared_path):
         plot_slice(u, domain, 2, 3)
     with pytest.raises(ValueError, match="different points"):
         plot_slice(u, domain, 0.5, 0.5)
+    for draw in (plot_map, plot_wall):
+        with pytest.raises(ValueError, match=f"{draw.__name__} needs a 2D domain.* is 1D"):
+            draw(u, domain)
+    with pytest.raises(ValueError, match="needs exterior data"):
+        plot_wall(NonlocalProblem(MeanCurvature(0.25), cube(2), boundary="neumann"))
     with pytest.raises(ValueError, match="empty"):
         plot_history([])
     with pytest.raises(ValueError, match="NaN"):

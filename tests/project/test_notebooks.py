@@ -11,8 +11,9 @@ FOLDER = Path(__file__).parents[2] / "notebooks"
 # For each notebook, its number of pictures and a last cell that checks its variables.
 FINDINGS = {
     "1_minimal_graph.ipynb": (
-        3,
+        4,
         """
+assert adapted.problem.operator == problem.operator
 inside = u.x.array[domain.free_dofs]
 assert 0 < inside.min() < inside.max() < 0.3
 assert result.operator == problem.operator

@@ -13,9 +13,10 @@ from types import SimpleNamespace
 
 import pytest
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from dolfinx_nonlocal.support import progress as module
-from dolfinx_nonlocal.support.progress import announce, progress
+from dolfinx_nonlocal.support.progress import announce, progress, watch_iterations
 
 # The module alone, since importing the package would take most of the test's time.
 SCRIPT = f"""
@@ -117,6 +118,31 @@ def test_a_notice_goes_above_the_bars(clock, now, line):
         advance()
         announce("wait")
         assert terminal.screen() == ["wait", line]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_a_solver_shows_its_iterations_only_to_a_watcher(monkeypatch, stream):
+    monkeypatch.setattr(module, "DELAY", 0)
+    monkeypatch.setattr(module, "_INTERVAL", 0)
+    comm = MPI.COMM_WORLD
+    matrix = PETSc.Mat().createConstantDiagonal(16, 2.0, comm=comm)
+    x, b = matrix.createVecs()
+    b.set(1)
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(matrix)
+    ksp.getPC().setType("none")
+    with contextlib.redirect_stderr(stream() if comm.rank == 0 else io.StringIO()) as stderr:
+        watch_iterations(ksp)
+        ksp.solve(b, x)
+        assert stderr.getvalue() == ""
+        with progress(comm, "Steps", None) as advance:
+            ksp.solve(b, x)
+            advance()
+    is_shown = stream is Terminal and comm.rank == 0
+    assert bool(ksp.getMonitor()) == (stream is Terminal)
+    assert ("Steps: iteration 0, residual 4.0e+00 [" in stderr.getvalue()) == is_shown
+    assert ("Steps: 1 [" in stderr.getvalue()) == is_shown
 
 
 def test_an_error_leaves_no_bar(clock):
