@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 
 from dolfinx_nonlocal.io.sides import Sides
 from dolfinx_nonlocal.plotting.exterior import (
@@ -97,8 +98,7 @@ def colour_map(figure: Figure, sides: Sides) -> None:
     axes = figure.subplots(subplot_kw={"xlabel": "x", "ylabel": "y", "aspect": "equal"})
     # Level sets are exact for P1, and keep a PDF small. Shaded cells would blend colours instead.
     bands = axes.tricontourf(
-        *xy.T,
-        geometry.cells[geometry.in_omega],
+        Triangulation(xy[:, 0], xy[:, 1], geometry.cells[geometry.in_omega]),
         (sides.inside - low) / (high - low),
         levels=np.linspace(-1e-9, 1 + 1e-9, 128),
         cmap="viridis",
