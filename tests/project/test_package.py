@@ -89,7 +89,7 @@ def test_unlike_cpus_share_no_cache_file(installed, tmp_path):
     cache = tmp_path / "cache"
     for cpu in ({}, {"NUMBA_CPU_NAME": "generic"}):
         assert run(sys.executable, installed, NUMBA_CACHE_DIR=str(cache), **cpu).stdout == "0"
-    assert len(list(cache.rglob("*.nbi"))) == 2  # Numba's index, which processes race to write
+    assert len(list(cache.rglob("*.nbc"))) == 2
 
 
 def test_kernels_run_where_no_cache_can_be_written(installed):

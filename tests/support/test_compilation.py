@@ -1,5 +1,6 @@
 """The lean compiler agrees with Python, and processes share their jobs safely."""
 
+import errno
 import fcntl
 import gc
 import logging
@@ -10,6 +11,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -17,11 +19,12 @@ import psutil
 import pytest
 from numba.core.codegen import JITCodeLibrary
 
-from dolfinx_nonlocal.support.simd import compiler, lean
+from dolfinx_nonlocal.support.simd import cache, compiler, lean
 from dolfinx_nonlocal.support.simd.compiler import inlined, layout, new_record, routine
 from dolfinx_nonlocal.support.simd.lanes import LANES, load, store
 
 ROOT = Path(__file__).parents[2]
+MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 INNER = layout(flag=np.bool_, small=(np.int8, 3))
 OUTER = layout(table=(float, (3, 4)), row=(float, 5), inner=(INNER, 2))
 FALLBACK = "Numba's own compiler takes"
@@ -44,7 +47,7 @@ def lean_only(caplog):
 def test_the_pinned_numba_gets_the_lean_compiler():
     lines = (ROOT / "constraints.txt").read_text().splitlines()
     pins = dict(line.split("==") for line in lines if "==" in line)
-    assert tuple(map(int, pins["numba"].split(".")[:2])) in lean._TESTED_VERSIONS
+    assert tuple(map(int, pins["numba"].split(".")[:2])) in lean.TESTED_VERSIONS
 
 
 def test_loops_count_as_in_python(lean_only):
@@ -170,6 +173,17 @@ assert "dolfinx_nonlocal.support.simd.lean.pipeline" not in sys.modules
     run(code, tmp_path)
 
 
+@pytest.mark.parametrize(("version", "notices"), [(max(lean.TESTED_VERSIONS), 1), ((0, 61), 2)])
+def test_a_slow_numba_is_named_with_the_first_compilation(monkeypatch, version, notices):
+    monkeypatch.setattr(numba, "version_info", numba.version_info._replace(short=version))
+    monkeypatch.setattr(compiler, "announce", (said := []).append)
+    listener, event = compiler._FirstCompilation(), SimpleNamespace(data={"dispatcher": routine})
+    listener.on_start(event)
+    listener.on_start(event)
+    assert len(said) == notices
+    assert ("numba==" in said[-1]) == (notices == 2)
+
+
 def test_every_kernel_is_compiled_once_and_by_the_lean_compiler(tmp_path):
     """A lapse would pass in silence, and only make the first run slower."""
     code = """
@@ -186,6 +200,7 @@ nl.NonlocalProblem(nl.NonlocalDiffusion(0.1), domain, f=1).solve()
 assert len(integrate_leaves.signatures) == 1, "kernels/near/signature.py is out of date"
 """
     assert FALLBACK not in run(code, tmp_path, OMP_NUM_THREADS="1")
+    assert "Compiling" not in run(code, tmp_path, OMP_NUM_THREADS="1")
 
 
 # ---- Jobs
@@ -251,9 +266,9 @@ def test_a_child_that_fails_or_never_begins_leaves_its_jobs(tmp_path, in_child):
 
 def test_a_job_that_another_process_has_locked_is_put_off_but_not_waited_for(tmp_path):
     assert run(START + "jobs.take_free(JOBS)", tmp_path) == ""
-    for result in list(tmp_path.rglob("*.nb[ci]")):
+    for result in list(tmp_path.rglob("*.nbc")):
         result.unlink()
-    (lock,) = tmp_path.rglob("*.double.lock")
+    (lock,) = tmp_path.rglob("double-*.lock")
     with lock.open() as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         code = "jobs.take_free(JOBS); assert list(map(jobs.is_open, JOBS)) == [True, False]"
@@ -261,9 +276,8 @@ def test_a_job_that_another_process_has_locked_is_put_off_but_not_waited_for(tmp
 
 
 def test_ranks_compile_each_job_once(tmp_path):
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     code = START + "jobs.take_free(JOBS); from mpi4py import MPI; MPI.COMM_WORLD.Barrier()" + FINISH
-    loads = run(code, tmp_path, (mpirun, "-n", "3"))
+    loads = run(code, tmp_path, (MPIRUN, "-n", "3"))
     assert (len(loads), sum(map(int, loads))) == (3, 3 * 2 - 2)
 
 
@@ -289,3 +303,136 @@ def test_no_child_outlives_its_parent(tmp_path, ending):
         except psutil.TimeoutExpired:
             pass
     pytest.fail("The child is still running.")
+
+
+# ---- Faults of the cache
+
+
+def run_and_listen(code, folder, launcher=(), **variables):
+    """The number of jobs loaded from the cache on each rank, and how often the cache is blamed."""
+    process = start(code + FINISH, folder, launcher, **variables)
+    output, errors = process.communicate(timeout=280)
+    assert process.returncode == 0, errors
+    return output, errors.count(f"The kernel cache {folder.resolve()}")
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes() or b"\0")
+    content[len(content) // 4] ^= 1
+    path.write_bytes(content)
+
+
+def instead(make):
+    return lambda path: (path.unlink(), make(path))
+
+
+DAMAGES = {
+    "empty": lambda path: os.truncate(path, 0),
+    "cut short": lambda path: os.truncate(path, 1000),
+    "one bit": flip_a_bit,
+    "another function's": lambda path: shutil.copy(next(path.parent.glob("half-*")), path),
+    "folder": instead(lambda path: (path / "inner").mkdir(parents=True)),
+    "pipe": instead(os.mkfifo),
+    "link to itself": instead(lambda path: path.symlink_to(path)),
+    "link to a user's file": instead(lambda path: path.symlink_to(path.with_name("precious"))),
+}
+
+
+def half(x):
+    return x / 2
+
+
+def square(x):
+    return x * x
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folder", lambda: tmp_path / "kernels")
+    monkeypatch.setattr(cache, "_reported", set())
+    return tmp_path / "kernels"
+
+
+def is_loaded():
+    """Whether a new kernel comes from the cache. It must be right in any case."""
+    kernel = compiler.kernel(square)
+    assert kernel(3.0) == 9
+    return bool(kernel.stats.cache_hits)
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_file_is_replaced(own_cache, caplog, damage):
+    assert (compiler.kernel(half)(3.0), is_loaded()) == (1.5, False)
+    (own_cache / "precious").write_text("mine")
+    DAMAGES[damage](next(own_cache.glob("square-*")))
+    assert [is_loaded(), is_loaded()] == [False, True]
+    assert caplog.text.count(f"{own_cache} holds damaged") == len(caplog.records) == 1
+    assert (own_cache / "precious").read_text() == "mine"
+
+
+def test_each_signature_has_its_own_code(own_cache):
+    for arguments in ([3.0, 3], [3, 3.0]):
+        kernel = compiler.kernel(square)
+        assert [repr(kernel(x)) for x in arguments] == [repr(x * x) for x in arguments]
+    assert len(kernel.stats.cache_hits) == 2
+
+
+def test_a_cache_that_is_deleted_during_a_run_is_made_again(own_cache, caplog):
+    assert not is_loaded()
+    shutil.rmtree(own_cache)
+    assert ([is_loaded(), is_loaded()], caplog.text) == ([False, True], "")
+
+
+def test_a_cache_that_turns_read_only_is_still_read_and_named_once(own_cache, caplog, monkeypatch):
+    def refuse(*_, **__):  # permissions would not stop root
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    assert not is_loaded()
+    monkeypatch.setattr(Path, "unlink", refuse)
+    assert (is_loaded(), caplog.text) == (True, "")
+    assert [compiler.kernel(half)(x) for x in (1, 3.0)] == [0.5, 1.5]
+    assert caplog.text.count(f"{own_cache} cannot be written (Read-only file system)") == 1
+
+
+def test_an_unreadable_file_is_replaced(own_cache, caplog, monkeypatch):
+    def refuse(_):
+        raise OSError(errno.EACCES, "Permission denied")
+
+    assert not is_loaded()
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_bytes", refuse)
+        assert not is_loaded()
+    assert (is_loaded(), caplog.text.count("or unreadable")) == (True, 1)
+
+
+def test_a_file_in_place_of_the_cache_is_named_and_left_alone(own_cache, caplog):
+    own_cache.write_text("mine")
+    assert [is_loaded(), is_loaded()] == [False, False]
+    assert (caplog.text.count(str(own_cache)), own_cache.read_text()) == (1, "mine")
+
+
+def test_a_child_mends_damaged_results_whose_locks_are_pipes(tmp_path):
+    assert run(START + "jobs.take_free(JOBS)", tmp_path) == ""
+    for path in list(tmp_path.glob("cache/*/*")):
+        DAMAGES["pipe" if path.suffix == ".lock" else "one bit"](path)
+    code = START + "jobs.start_children(JOBS, 1); assert jobs._children[0].wait() == 0"
+    assert run_and_listen(code, tmp_path) == ("2", 0)
+
+
+def test_ranks_mend_damaged_results_and_one_speaks(tmp_path):
+    assert run(START + "jobs.take_free(JOBS)", tmp_path) == ""
+    for path in tmp_path.rglob("*.nbc"):
+        DAMAGES["cut short"](path)
+    code = START + "from mpi4py import MPI; assert all(map(jobs.is_open, JOBS)); "
+    code += "MPI.COMM_WORLD.Barrier(); jobs.take_free(JOBS)"
+    assert run_and_listen(code, tmp_path, (MPIRUN, "-n", "2"))[1] == 1
+    assert run_and_listen(START, tmp_path) == ("2", 0)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_full_disk_is_named_once_and_leaves_no_part_of_a_file(tmp_path, ranks):
+    code = START + "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)); "
+    code += "jobs.start_children(JOBS, 1)" if ranks == 1 else "jobs.take_free(JOBS)"
+    launcher = (MPIRUN, "-n", "2") if ranks == 2 else ()
+    assert run_and_listen(code, tmp_path, launcher) == ("0" * ranks, 1)
+    assert {path.suffix for path in tmp_path.glob("cache/*/*")} == {".lock"}

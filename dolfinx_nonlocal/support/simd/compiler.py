@@ -1,82 +1,22 @@
-"""Numba decorators whose disk cache follows every source file that a function is built from.
-
-Numba alone watches only the file that defines a function, and would run stale code after a change
-to a function that it calls.
-"""
+"""The Numba decorators of kernels, and the structures that kernels work on."""
 
 import functools
-import hashlib
-import importlib
 import math
-import os
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import llvmlite
 import numba
 import numpy as np
-from numba.core.registry import cpu_target
+from numba.core.ccallback import CFunc
 
 from dolfinx_nonlocal.support.progress import announce
-from dolfinx_nonlocal.support.simd.lean import COMPILER_OPTIONS, SOURCES
+from dolfinx_nonlocal.support.simd.cache import PACKAGE, KernelCache
+from dolfinx_nonlocal.support.simd.lean import COMPILER_OPTIONS, TESTED_VERSIONS
 
-_PACKAGE = __name__.split(".")[0]
 # Without reference counts a kernel cannot allocate, and pays nothing for passing arrays around.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, **COMPILER_OPTIONS}
+_CODE_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {**_CODE_OPTIONS, **COMPILER_OPTIONS}
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
-
-def _target() -> str:
-    """A hash of what decides the machine code: the CPU's name and features, and the compilers.
-
-    Numba tells CPUs apart only in an index, which unlike machines that share a home folder can
-    write at the same time. One would then run the other's instructions.
-    """
-    cpu = cpu_target.target_context.codegen().magic_tuple()
-    ours = [file.read_bytes() for file in SOURCES]
-    described = repr((cpu, numba.__version__, llvmlite.__version__, ours))
-    return hashlib.sha256(described.encode()).hexdigest()[:16]
-
-
-@functools.cache
-def _cache_root() -> Path | None:
-    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    try:
-        root = Path(chosen or Path.home() / ".cache") / _PACKAGE / _target()
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except (OSError, RuntimeError):  # the latter if there is no home
-        return None
-    return root
-
-
-@functools.cache
-def _fingerprint(module_name: str) -> str:
-    """A hash of a module's source and of the package's modules that it takes names from."""
-    source = Path(str(importlib.import_module(module_name).__file__)).read_text(encoding="utf-8")
-    digest = hashlib.sha256(source.encode())
-    for line in source.splitlines():
-        if line.startswith(f"from {_PACKAGE}.") and ".support.progress " not in line:
-            digest.update(_fingerprint(line.split()[1]).encode())
-    return digest.hexdigest()[:16]
-
-
-def cache_folder(module_name: str) -> Path | None:
-    """Where the compiled functions of this module are kept, if anywhere."""
-    root = _cache_root()
-    return root and root / _fingerprint(module_name)
-
-
-def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    folder, before = cache_folder(function.__module__), numba.config.CACHE_DIR
-    if folder is not None:
-        numba.config.CACHE_DIR = str(folder)
-    try:
-        return decorator(cache=folder is not None, **_OPTIONS, **options)(function)
-    finally:
-        numba.config.CACHE_DIR = before
 
 
 class _FirstCompilation(numba.core.event.Listener):
@@ -85,9 +25,15 @@ class _FirstCompilation(numba.core.event.Listener):
     announced = False
 
     def on_start(self, event: Any) -> None:
-        if not self.announced and event.data["dispatcher"].__module__.startswith(_PACKAGE):
+        if not self.announced and event.data["dispatcher"].__module__.startswith(PACKAGE):
             self.announced = True
             announce("Compiling the kernels, which are then cached for later runs.")
+            if numba.version_info.short not in TESTED_VERSIONS:
+                fast = ".".join(map(str, max(TESTED_VERSIONS)))
+                announce(
+                    f"With Numba {numba.__version__} that takes several times as long as with "
+                    f'{fast}. To get that version, install "numba=={fast}.*" with pip or conda.'
+                )
 
     def on_end(self, event: Any) -> None:
         pass
@@ -98,7 +44,9 @@ numba.core.event.register("numba:compile", _FirstCompilation())
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, and cannot allocate."""
-    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled._cache = KernelCache(function)  # noqa: SLF001
+    return compiled
 
 
 def routine[F: Callable[..., Any]](function: F) -> F:
@@ -114,7 +62,12 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 @functools.cache
 def c_function(function: Callable[..., None], signature: Any) -> Any:
     """Compile a function that kernels call by address, so that one kernel serves many."""
-    return _cached(functools.partial(numba.cfunc, signature), function)
+    # As `numba.cfunc` does, which would compile before the cache could be set.
+    types = (signature.args, signature.return_type)
+    compiled = CFunc(function, types, {}, dict(_CODE_OPTIONS), **COMPILER_OPTIONS)
+    compiled._cache = KernelCache(function)  # noqa: SLF001
+    compiled.compile()
+    return compiled
 
 
 def layout(**fields: Any) -> np.dtype:

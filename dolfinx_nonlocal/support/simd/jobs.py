@@ -15,7 +15,13 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-from dolfinx_nonlocal.support.simd.compiler import c_function, cache_folder
+from dolfinx_nonlocal.support.simd.cache import (
+    cache_file,
+    can_write,
+    clear_unless_file,
+    intact_content,
+)
+from dolfinx_nonlocal.support.simd.compiler import c_function
 
 _children: list[subprocess.Popen[bytes]] = []
 _done: set["Job"] = set()  # in this process
@@ -42,20 +48,23 @@ def compiled(job: Job) -> Any:
 
 def is_open(job: Job) -> bool:
     """Whether the disk cache lacks this job's result, and would take it."""
-    module, name = job.function.split(":")
-    if job in _done or (folder := cache_folder(module)) is None:
-        return False
-    return not any(folder.glob(f"*/*.{name}-*.nbc"))
+    return job not in _done and intact_content(_result_file(job)) is None and can_write()
+
+
+def _result_file(job: Job) -> Path:
+    function, signature = map(resolve_name, job)
+    return cache_file(getattr(function, "py_func", function), signature)
 
 
 def take_free(jobs: list[Job]) -> None:
     """Do, in this order, the open jobs that no other process is at."""
     for job in filter(is_open, jobs):
-        module, name = job.function.split(":")
-        # The system unlocks the file when it is closed, however the process ends.
-        with suppress(OSError), Path(f"{cache_folder(module)}.{name}.lock").open("a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            compiled(job)
+        with suppress(OSError):
+            clear_unless_file(path := _result_file(job).with_suffix(".lock"))
+            # The system unlocks the file when it is closed, however the process ends.
+            with path.open("a") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                compiled(job)
 
 
 def start_children(jobs: list[Job], count: int) -> None:

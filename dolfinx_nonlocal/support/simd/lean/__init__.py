@@ -10,11 +10,11 @@ from typing import Any
 
 import numba
 
-_TESTED_VERSIONS = {(0, 68)}
+TESTED_VERSIONS = {(0, 68)}
 
 SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 COMPILER_OPTIONS: dict[str, Any] = {}  # for Numba's decorators
-if numba.version_info.short in _TESTED_VERSIONS:
+if numba.version_info.short in TESTED_VERSIONS:
     from dolfinx_nonlocal.support.simd.lean.pipeline import LeanCompiler
 
     COMPILER_OPTIONS["pipeline_class"] = LeanCompiler
