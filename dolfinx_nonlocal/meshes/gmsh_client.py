@@ -33,10 +33,7 @@ class RemoteGmsh:
             _child.cache_clear()
             _stop(child)
             if isinstance(failure, EOFError | BrokenPipeError):
-                raise RuntimeError(
-                    "The child process that runs gmsh has ended. To mesh without one, call "
-                    "gmsh.finalize() first."
-                ) from failure
+                raise RuntimeError("The child process that runs gmsh has ended.") from failure
             raise
         if error is not None:
             raise error

@@ -30,11 +30,17 @@ _OPTIONS = {
 
 
 @contextmanager
-def gmsh_model() -> Iterator[Any]:
-    """Yield the gmsh module, or a stand-in for it, in a new session with an empty model."""
+def gmsh_model(*, apart: bool = False) -> Iterator[Any]:
+    """Yield the gmsh module, or a stand-in for it, in a new session with an empty model.
+
+    The session is in a child process if it is to be `apart`, or if the user has one open.
+    """
     import gmsh
 
-    with _LOCK, _session_in_child() if gmsh.isInitialized() else _session_here(gmsh) as api:
+    with (
+        _LOCK,
+        _session_in_child() if apart or gmsh.isInitialized() else _session_here(gmsh) as api,
+    ):
         for name, value in _OPTIONS.items():
             api.option.setNumber(name, value)
         api.model.add("dolfinx_nonlocal")

@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from dolfinx_nonlocal.meshes.reading.abaqus_syntax import Block, blocks, element_shape
+from dolfinx_nonlocal.meshes.reading.abaqus_syntax import KeywordBlock, blocks, element_shape
 from dolfinx_nonlocal.meshes.reading.contents import (
     MeshFile,
     highest_dim,
@@ -18,7 +17,6 @@ from dolfinx_nonlocal.meshes.reading.text import number
 
 # Keywords that make or move nodes and elements by a rule. To skip one would change the mesh.
 _RULES = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION")
-_SINGLE_PRECISION = 1e-6  # Abaqus/CAE rounds coordinates so, relative to the largest
 
 
 @dataclass
@@ -36,8 +34,8 @@ class _Instance:
 
     name: str
     part: str
-    blocks: list[Block]
-    placement: Block = field(default_factory=lambda: Block("INSTANCE", {}))
+    blocks: list[KeywordBlock]
+    placement: KeywordBlock = field(default_factory=lambda: KeywordBlock("INSTANCE", {}))
     labels: np.ndarray = field(default_factory=lambda: np.zeros(0))
     cells: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
@@ -56,7 +54,8 @@ def load_abaqus(path: Path) -> MeshFile:
         instance.labels, instance.cells = table[:, 0], len(cells) + np.arange(len(table))
         cells = np.r_[cells, len(points) + rows_of(table[:, 1:], labels)]
         points, owners = np.r_[points, _placed(x, instance.placement)], np.r_[owners, [k] * len(x)]
-    file = MeshFile(points, _joined(points, cells, owners), names=_groups(instances, dim))
+    file = MeshFile(points, cells, names=_groups(instances, dim))
+    file.join(owners)
     if unused:
         file.remarks.append(f"The parts {unused} have no instance, and are left out.")
     if empty := [x.name for x in instances if x.name and not len(x.cells)]:
@@ -64,7 +63,7 @@ def load_abaqus(path: Path) -> MeshFile:
     return file
 
 
-def _instances(all_blocks: list[Block]) -> tuple[list[_Instance], list[str]]:
+def _instances(all_blocks: list[KeywordBlock]) -> tuple[list[_Instance], list[str]]:
     """The instances, then what stands outside them; and the parts that have none."""
     parts: dict[str, _Instance] = {}
     instances: list[_Instance] = []
@@ -94,7 +93,7 @@ def _instances(all_blocks: list[Block]) -> tuple[list[_Instance], list[str]]:
     return [*instances, outside], sorted(unused)
 
 
-def _nodes(own_blocks: list[Block]) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(own_blocks: list[KeywordBlock]) -> tuple[np.ndarray, np.ndarray]:
     """The labels of the nodes, and their Cartesian coordinates, shape (nodes, 3)."""
     origin, axes, tables = np.zeros(3), np.eye(3), [np.zeros((0, 4))]
     for block in own_blocks:
@@ -132,7 +131,7 @@ def _local_system(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
-def _placed(points: np.ndarray, instance: Block) -> np.ndarray:
+def _placed(points: np.ndarray, instance: KeywordBlock) -> np.ndarray:
     """Shift by the first data line, then turn by the second: two points of an axis, and degrees."""
     for row in instance.table(7):
         start, axis, degrees = row[:3], row[3:6] - row[:3], row[6]
@@ -144,7 +143,7 @@ def _placed(points: np.ndarray, instance: Block) -> np.ndarray:
     return points
 
 
-def _elements(block: Block, dim: int) -> np.ndarray:
+def _elements(block: KeywordBlock, dim: int) -> np.ndarray:
     """The label and nodes of a block's cells of this dimension, shape (cells, dim + 2)."""
     if block.keyword != "ELEMENT" or element_shape(block.option("TYPE"))[0] != dim:
         return np.zeros((0, dim + 2))
@@ -152,19 +151,6 @@ def _elements(block: Block, dim: int) -> np.ndarray:
     if len(entries) % (dim + 2):
         raise ValueError(f"not all of its {block.option('TYPE')} elements have {dim + 1} nodes")
     return np.reshape(entries, (-1, dim + 2))
-
-
-def _joined(points: np.ndarray, cells: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """The cells, with one vertex wherever nodes of several instances coincide."""
-    used = np.unique(cells)
-    if len(np.unique(owners[used])) < 2:
-        return cells
-    shortest = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2).min()
-    reach = min(_SINGLE_PRECISION * np.abs(points[used]).max(), shortest / 100)
-    first, second = used[KDTree(points[used]).query_pairs(reach, output_type="ndarray")].T
-    apart, vertex = owners[first] != owners[second], np.arange(len(points))
-    np.minimum.at(vertex, second[apart], first[apart])
-    return vertex[cells]
 
 
 def _groups(instances: list[_Instance], dim: int) -> dict[str, np.ndarray]:
@@ -210,7 +196,7 @@ def _sets(instances: list[_Instance], dim: int) -> list[tuple[str, str, list[int
     return [(*spelling[key], members) for key, members in sets.items()]
 
 
-def _entries(block: Block, dim: int) -> list[str]:
+def _entries(block: KeywordBlock, dim: int) -> list[str]:
     """The element labels and names of sets that a block adds to its set."""
     if block.keyword == "ELEMENT":
         return [f"{label:.0f}" for label in _elements(block, dim)[:, 0]]

@@ -13,7 +13,7 @@ from dolfinx_nonlocal.meshes.reading.text import clean_text, number
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')  # a comma between quotes separates nothing
 _PLANE = r"(CPS|CPEG?|CG?AX|(DCC?|AC|EMC|WARP|COH)(2D|AX)|(M|SFM|R|F)3D|D?S|STRI)"
 _SOLID = r"((C|DCC?|AC|EMC|QC?|FC|COH)3D|SC|CSS|CCL)"
-_LINE = r"(T[23]D|(DCC?|AC)1D|RB?[23]D|RAX|F2D)"
+_LINE = r"(T[23]D|(DCC?|AC)1D|R2D|RB[23]D|RAX|F2D)"
 # The start of an element's name, its dimension, and whether it is a straight simplex. The first
 # match counts. Letters at the end choose the physics and the quadrature, and leave the shape alone.
 _ELEMENTS = (
@@ -39,7 +39,7 @@ def element_shape(name: str) -> tuple[int, bool]:
 
 
 @dataclass
-class Block:
+class KeywordBlock:
     """A keyword line and the data lines below it.
 
     Attributes:
@@ -72,9 +72,9 @@ class Block:
         return table
 
 
-def blocks(path: Path) -> list[Block]:
+def blocks(path: Path) -> list[KeywordBlock]:
     """The blocks of a file and of those that it includes."""
-    found = [Block("", {})]
+    found = [KeywordBlock("", {})]
     for place, line in _lines(path, path.parent, ()):
         if line.startswith("*"):
             found.append(_keyword(line))
@@ -110,10 +110,10 @@ def _continues(line: str) -> bool:
     return not line.startswith("*") and ("=" in line or line.upper().startswith("GENERATE"))
 
 
-def _keyword(line: str) -> Block:
+def _keyword(line: str) -> KeywordBlock:
     pairs = [word.partition("=") for word in _FIELD.findall(line)]
     (keyword, _), *options = (("".join(key.upper().split()), _bare(x)) for key, _, x in pairs)
-    return Block(keyword[1:], dict(options))
+    return KeywordBlock(keyword[1:], dict(options))
 
 
 def _bare(word: str) -> str:

@@ -4,8 +4,14 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.spatial import KDTree
 
 PHYSICAL = "gmsh:physical"
+_SINGLE_PRECISION = 1e-6  # Abaqus/CAE and VTK round coordinates so, relative to the largest
+
+
+class OtherCellsError(ValueError):
+    """A file has cells that are no straight simplices. Another reader would not help."""
 
 
 @dataclass
@@ -35,6 +41,18 @@ class MeshFile:
             groups = np.split(cells[order], starts)[1:]
             self.tags[name] = dict(zip(map(int, tags), groups, strict=True))
 
+    def join(self, owners: np.ndarray) -> None:
+        """Make one vertex wherever points of several pieces coincide, given each point's piece."""
+        points, cells, used = self.points, self.cells, np.unique(self.cells)
+        if len(np.unique(owners[used])) < 2:
+            return
+        shortest = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2).min()
+        reach = min(_SINGLE_PRECISION * np.abs(points[used]).max(), shortest / 100)
+        first, second = used[KDTree(points[used]).query_pairs(reach, output_type="ndarray")].T
+        apart, vertex = owners[first] != owners[second], np.arange(len(points))
+        np.minimum.at(vertex, second[apart], first[apart])
+        self.cells = vertex[cells]
+
 
 def are_whole(values: np.ndarray) -> bool:
     """Whether all are integers, even if they are stored as floats."""
@@ -44,7 +62,7 @@ def are_whole(values: np.ndarray) -> bool:
 def refuse_other_cells(kinds: Collection[str]) -> None:
     """Refuse a file that has any of these kinds of cell."""
     if kinds:
-        raise ValueError(
+        raise OtherCellsError(
             f"it has cells of type {', '.join(sorted(kinds))}. Mesh it with straight "
             "(first-order) intervals, triangles or tetrahedra"
         )

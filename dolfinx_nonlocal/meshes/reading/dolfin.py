@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_nonlocal.meshes.reading.compression import unpacked, unpacked_name
 from dolfinx_nonlocal.meshes.reading.contents import MeshFile, refuse_other_cells, rows_of
+from dolfinx_nonlocal.meshes.reading.text import plain_numbers
 
 _DIMS = {"interval": 1, "triangle": 2, "tetrahedron": 3}
 
@@ -26,7 +27,7 @@ def load_dolfin(path: Path) -> MeshFile:
     sources, prefix = {}, f"{unpacked_name(path).stem}_"
     for other in sorted(path.parent.glob(f"{glob.escape(prefix)}*.xml*")):
         if (name := unpacked_name(other)).suffix == ".xml":
-            source = ElementTree.fromstring(unpacked(other))
+            source = ElementTree.fromstring(plain_numbers(unpacked(other)))
             if source.find(".//{*}mesh") is None:  # or it is another mesh, with tags of its own
                 sources[name.stem.removeprefix(prefix)] = source
     for label, source in (sources or {"domains": mesh}).items():

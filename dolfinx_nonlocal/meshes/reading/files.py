@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.meshes.arrays import Arrays, build_and_warn, checked
-from dolfinx_nonlocal.meshes.reading.contents import PHYSICAL, MeshFile
+from dolfinx_nonlocal.meshes.reading.contents import PHYSICAL, MeshFile, OtherCellsError
 from dolfinx_nonlocal.meshes.reading.formats import load
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.numbering import Marker
@@ -26,7 +26,7 @@ def read(
     *,
     tag_array: str | None = None,
 ) -> Domain:
-    """Read a mesh of gmsh, FreeFEM, Triangle, TetGen, MATLAB, Abaqus, DOLFIN(x) or meshio.
+    """Read a mesh of gmsh, FreeFEM, Triangle, TetGen, MATLAB, Abaqus, DOLFIN(x), VTK or meshio.
 
     The cells of the highest dimension make the mesh; boundary lines and the like are ignored.
 
@@ -44,12 +44,12 @@ def read(
 
 def _read(path: Path, omega: Groups | None, tag_array: str | None) -> tuple[Arrays, list[str]]:
     try:
-        file = load(path)
+        file = _without_wall(load(path))
     except (FileNotFoundError, PermissionError, IsADirectoryError, ImportError, MemoryError):
         raise
     except Exception as error:  # the readers fail on a damaged file in every possible way
         reason = str(error).rstrip(".")
-        if type(error) is not ValueError:
+        if type(error) not in (ValueError, OtherCellsError):
             reason = f"it is damaged, or in a dialect that the reader lacks ({reason})"
         raise ValueError(f"Cannot read {path}: {reason}.") from error
     groups = omega if isinstance(omega, Iterable) and not isinstance(omega, str) else [omega]
@@ -58,6 +58,21 @@ def _read(path: Path, omega: Groups | None, tag_array: str | None) -> tuple[Arra
         chosen[_members(file, group, tag_array)] = True
     cells, copy_of = np.unique(np.sort(file.cells, axis=1), axis=0, return_inverse=True)
     return checked(file.points, cells, np.bincount(copy_of.ravel(), chosen) > 0), file.remarks
+
+
+def _without_wall(file: MeshFile) -> MeshFile:
+    """Close the gap of no width that `io.export` opens where a solution jumps."""
+    if set(file.tags) != {"omega", "wall"} or set(file.tags["wall"]) != {0, 1}:
+        return file
+    wall, kept = file.tags["wall"][1], file.tags["wall"][0]
+    corners = file.points[file.cells[wall]]
+    shortest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
+    if shortest.max() > 1e-12 * np.abs(file.points).max():  # the user's own arrays
+        return file
+    closed = MeshFile(file.points, file.cells[kept])
+    closed.add_tags("omega", np.isin(kept, file.tags["omega"].get(1, [])).astype(int))
+    closed.join(np.arange(len(file.points)))
+    return closed
 
 
 def _members(file: MeshFile, group: object, tag_array: str | None) -> np.ndarray:

@@ -1,13 +1,10 @@
-"""Choose the reader of a file, and call those of gmsh, meshio and DOLFINx."""
+"""Choose the reader of a file, and call those of gmsh and DOLFINx."""
 
-import io
-import logging
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import dolfinx
@@ -19,15 +16,18 @@ from dolfinx_nonlocal.meshes.reading.compression import packed_or_not, unpacked,
 from dolfinx_nonlocal.meshes.reading.contents import (
     PHYSICAL,
     MeshFile,
+    OtherCellsError,
     highest_dim,
     refuse_other_cells,
     rows_of,
 )
 from dolfinx_nonlocal.meshes.reading.dolfin import load_dolfin
-from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
 from dolfinx_nonlocal.meshes.reading.matlab import load_matlab
+from dolfinx_nonlocal.meshes.reading.meshio_files import load_meshio
 from dolfinx_nonlocal.meshes.reading.tables import is_freefem, load_freefem, load_triangle
-from dolfinx_nonlocal.meshes.reading.text import clean_gmsh, clean_text
+from dolfinx_nonlocal.meshes.reading.text import clean_gmsh, clean_text, without_fields
+from dolfinx_nonlocal.meshes.reading.vtk_files import VTK_SUFFIXES, load_vtk
+from dolfinx_nonlocal.meshes.reading.xdmf import cell_fields, data_files, mesh_at_the_top
 from dolfinx_nonlocal.meshes.session import gmsh_model, simplices
 
 _OWN_READERS = {
@@ -37,41 +37,52 @@ _OWN_READERS = {
     ".node": load_triangle,
     ".xml": load_dolfin,
 }
-_SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 _XDMF_SUFFIXES = (".xdmf", ".xmf")
-_HDF5_SUFFIXES = (".cgns", ".h5m", ".hmf", ".med", *_XDMF_SUFFIXES)
-_TEXT_SUFFIXES = (".bdf", ".mesh", ".nas", ".obj", ".off", ".su2", ".vtk")
-
-logger = logging.getLogger(__name__)
+_NASTRAN_SUFFIXES = (".bdf", ".fem", ".nas")
+_TEXT_SUFFIXES = (".mesh", ".obj", ".off", ".su2", ".ugrid", ".unv", ".vtk", *_NASTRAN_SUFFIXES)
 
 
 def load(path: Path) -> MeshFile:
     """Read a file, compressed or not, with the reader that knows its format best."""
+    if path.suffix == ".bp":
+        raise ValueError("no reader here knows ADIOS2. Write the mesh as .xdmf or .pvd")
     if not (content := unpacked(path)):
         raise ValueError("it is empty")
     name = unpacked_name(path)
     suffix = name.suffix.lower()
-    if b"$MeshFormat" in content[:4096].replace(b"\0", b""):
-        content, version = clean_gmsh(content)
-        # A copy also keeps gmsh from running the script that it looks for beside a mesh.
-        with _as_file(content, "mesh.msh") as copy:
-            # gmsh loses version 2's tags of single cells, meshio version 4's overlapping groups.
-            return _load_meshio(copy, "gmsh") if version < 3 else _load_gmsh(copy)
+    if re.search(rb"\$MeshFormat|\$NOD\s", content[:4096].replace(b"\0", b"")):
+        return _load_msh(*clean_gmsh(content))
     if suffix == ".msh" and is_freefem(content):
         return load_freefem(path)
     if suffix in _OWN_READERS:
         return _OWN_READERS[suffix](path)
+    content = _prepared(content, suffix)
+    companions = data_files(name, content) if suffix in _XDMF_SUFFIXES else []
+    if name == path and content == path.read_bytes() and all(map(Path.exists, companions)):
+        return _load_by_library(path)
+    with _as_file(content, name.name) as copy:
+        for data in companions:
+            copy.with_name(data.name).write_bytes(unpacked(packed_or_not(data)))
+        return _load_by_library(copy)
+
+
+def _prepared(content: bytes, suffix: str) -> bytes:
+    """Mend what a library's reader would reject, and refuse what it would misread."""
+    if suffix in _XDMF_SUFFIXES:
+        return mesh_at_the_top(content)
     if suffix in _TEXT_SUFFIXES:
         content = clean_text(content)
     if suffix == ".mesh":  # meshio would round the text of Medit's versions 0 and 1 to floats
-        content = re.sub(rb"MeshVersionFormatted\s+[01]\b", b"MeshVersionFormatted 2", content)
-    data_files = _data_files(name, content) if suffix in _XDMF_SUFFIXES else []
-    if name == path and content == path.read_bytes() and all(map(Path.exists, data_files)):
-        return _load_by_library(path)
-    with _as_file(content, name.name) as copy:
-        for data in data_files:
-            copy.with_name(data.name).write_bytes(unpacked(packed_or_not(data)))
-        return _load_by_library(copy)
+        return re.sub(rb"MeshVersionFormatted\s+[01]\b", b"MeshVersionFormatted 2", content)
+    if suffix == ".off":
+        return re.sub(rb"^OFF +(?=\d)", b"OFF\n", content)
+    if suffix in _NASTRAN_SUFFIXES and b"BEGIN BULK" not in content:
+        return b"BEGIN BULK\n" + content
+    if suffix == ".unv" and len(re.findall(rb"(?m)^\s*-1\s*$", content)) % 2:  # around each section
+        raise ValueError("it is cut short")
+    if suffix in (".cas", ".msh") and re.search(rb"\((20|30)?13 *\( *[1-9a-f]", content):
+        raise ValueError("Fluent's format gives only the faces of cells. Export the mesh as CGNS")
+    return content
 
 
 @contextmanager
@@ -81,22 +92,51 @@ def _as_file(content: bytes, name: str) -> Iterator[Path]:
         yield path
 
 
-def _data_files(xdmf: Path, content: bytes) -> list[Path]:
-    """The HDF5 files that hold the arrays of an XDMF file."""
-    items = ElementTree.fromstring(content).iterfind(".//DataItem[@Format='HDF']")
-    return sorted({xdmf.parent / (x.text or "").strip().rpartition(":")[0] for x in items})
+def _load_msh(content: bytes, version: float) -> MeshFile:
+    # gmsh loses version 2's tags of single cells, meshio version 4's overlapping groups.
+    fields_for_groups = b"$ElementData" in content and b"$Entities" not in content
+    if not (int(version) == 2 or fields_for_groups) or b"$ParametricNodes" in content:
+        return _load_gmsh(without_fields(content), ".msh")
+
+    def by_meshio(content: bytes) -> MeshFile:
+        with _as_file(content, "mesh.msh") as copy:
+            return load_meshio(copy, "gmsh")
+
+    # Fields may hold tags, but meshio fails unless they cover the whole mesh.
+    return _first_success(lambda: by_meshio(content), lambda: by_meshio(without_fields(content)))
 
 
 def _load_by_library(path: Path) -> MeshFile:
-    if path.suffix.lower() in _XDMF_SUFFIXES and (grids := _dolfinx_grids(path)):
+    suffix = path.suffix.lower()
+    if suffix in _XDMF_SUFFIXES and (grids := _dolfinx_grids(path)):
         return _load_dolfinx(path, grids)
-    if path.suffix.lower() in _HDF5_SUFFIXES:
-        load_h5py()
-    return _load_meshio(path)
+    if suffix in VTK_SUFFIXES:  # VTK rejects some of meshio's files
+        return _first_success(lambda: load_vtk(path), lambda: load_meshio(path))
+    if suffix in (".cgns", ".med"):
+        return _first_success(
+            lambda: load_meshio(path), lambda: _load_gmsh(path.read_bytes(), suffix)
+        )
+    return _load_gmsh(path.read_bytes(), suffix) if suffix == ".unv" else load_meshio(path)
 
 
-def _load_gmsh(path: Path) -> MeshFile:
-    with gmsh_model() as gmsh:
+def _first_success(preferred: Callable[[], MeshFile], other: Callable[[], MeshFile]) -> MeshFile:
+    try:
+        return preferred()
+    except OtherCellsError:
+        raise
+    except Exception as error:
+        try:
+            return other()
+        except OtherCellsError:
+            raise
+        except Exception:
+            raise error from None
+
+
+def _load_gmsh(content: bytes, suffix: str) -> MeshFile:
+    # A copy keeps gmsh from running the script that it looks for beside a mesh. Its readers of
+    # other programs' formats can crash, so they get a process of their own.
+    with _as_file(content, f"mesh{suffix}") as path, gmsh_model(apart=suffix != ".msh") as gmsh:
         gmsh.merge(str(path))
         model = gmsh.model
         kinds = [model.mesh.getElementProperties(x)[:2] for x in model.mesh.getElementTypes()]
@@ -111,51 +151,10 @@ def _load_gmsh(path: Path) -> MeshFile:
         file = MeshFile(coordinates.reshape(-1, 3), cells)
         for _, tag in model.getPhysicalGroups(dim):
             group = np.flatnonzero(np.isin(entity, model.getEntitiesForPhysicalGroup(dim, tag)))
-            file.tags.setdefault(PHYSICAL, {})[int(tag)] = group
-            if name := model.getPhysicalName(dim, tag):
+            if suffix in (".msh", ".unv"):  # for the others gmsh makes up the numbers
+                file.tags.setdefault(PHYSICAL, {})[int(tag)] = group
+            if name := model.getPhysicalName(dim, tag).strip():
                 file.names[name] = group
-    return file
-
-
-def _meshio_mesh(path: Path, file_format: str | None) -> Any:
-    """`meshio.read`, without its call of `sys.exit` on a bad file."""
-    import meshio
-    from meshio._helpers import reader_map
-
-    suffixes = ("".join(path.suffixes[k:]).lower() for k in range(len(path.suffixes)))
-    known = [name for x in suffixes for name in meshio.extension_to_filetypes.get(x, [])]
-    if not (formats := [file_format] if file_format else [x for x in known if x in reader_map]):
-        raise ValueError(f"no mesh format has the extension {path.suffix!r}")
-    reasons = []
-    for name in formats:
-        try:
-            return reader_map[name](str(path))
-        except meshio.ReadError as error:
-            reasons.append(f"{name} ({error})" if str(error) else name)
-    raise ValueError(f"it is not valid as {' or '.join(reasons)}")
-
-
-def _load_meshio(path: Path, file_format: str | None = None) -> MeshFile:
-    # meshio prints its remarks, and overflows while it tells binary STL from text.
-    with redirect_stderr(io.StringIO()) as remarks, np.errstate(over="ignore"):
-        mesh = _meshio_mesh(path, file_format)
-    if remarks.getvalue():
-        logger.warning("meshio: %s", " ".join(remarks.getvalue().split()))
-    dim = highest_dim([block.dim for block in mesh.cells if len(block)])
-    kept = [k for k, block in enumerate(mesh.cells) if block.dim == dim and len(block)]
-    refuse_other_cells({mesh.cells[k].type for k in kept} - {_SIMPLICES[dim]})
-    file = MeshFile(mesh.points, np.concatenate([mesh.cells[k].data for k in kept]))
-    for name, blocks in mesh.cell_data.items():
-        file.add_tags(name, np.concatenate([blocks[k] for k in kept]).ravel())
-    starts = np.cumsum([0, *(len(mesh.cells[k]) for k in kept)])
-    for name, blocks in mesh.cell_sets.items():
-        parts = zip(starts, (blocks[k] for k in kept if k < len(blocks)), strict=False)
-        members = [start + np.asarray(x, int) for start, x in parts if x is not None and len(x)]
-        if members and not name.startswith("gmsh:"):
-            file.names[name] = np.concatenate(members)
-    for name, value in mesh.field_data.items():  # gmsh's names, as pairs of tag and dimension
-        if np.shape(value) == (2,) and value[1] == dim and value[0] in file.tags.get(PHYSICAL, {}):
-            file.names[name] = file.tags[PHYSICAL][value[0]]
     return file
 
 
@@ -168,7 +167,7 @@ def _dolfinx_grids(path: Path) -> list[ElementTree.Element]:
 
 
 def _load_dolfinx(path: Path, grids: list[ElementTree.Element]) -> MeshFile:
-    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
+    meshes = [grid for grid in grids if grid.find("Geometry/*[@Dimensions]") is not None]
     if len(meshes) != 1:
         raise ValueError(f"it holds {len(meshes)} meshes, not one")
     is_text = meshes[0].find("Topology/DataItem[@Format='HDF']") is None
@@ -184,4 +183,7 @@ def _load_dolfinx(path: Path, grids: list[ElementTree.Element]) -> MeshFile:
             if shape == shapes[0] and grid.find("Attribute") is not None:
                 tags = xdmf.read_meshtags(mesh, grid.attrib["Name"])
                 file.add_tags(grid.attrib["Name"], tags.values, tags.indices)
+    for name, values in [] if file.tags else cell_fields(path):
+        if len(values) == len(file.cells):
+            file.add_tags(name, values[mesh.topology.original_cell_index])
     return file
