@@ -12,9 +12,11 @@ import gmsh
 import meshio
 import numpy as np
 import pytest
+import pyvista
 from mpi4py import MPI
+from vtkmodules.vtkIOExodus import vtkExodusIIWriter
 
-from dolfinx_nonlocal import meshes
+from dolfinx_nonlocal import Domain, MeanCurvature, NonlocalProblem, io, meshes
 from dolfinx_nonlocal.meshes.generation import triangulate
 from dolfinx_nonlocal.meshes.process import process_state_kept
 from dolfinx_nonlocal.meshes.reading.hdf5 import load_h5py
@@ -104,13 +106,143 @@ def test_ambiguous_files_are_refused(session, tmp_path, arguments, message):
         meshes.read(COMM, write_squares(tmp_path / "mesh.msh", **arguments))
 
 
-@pytest.mark.parametrize("suffix", ["xdmf", "vtu", "vtk", "mesh"])
-def test_meshio_formats(tmp_path, suffix):
+@pytest.mark.parametrize(
+    ("suffix", "options", "omega"),
+    [
+        ("msh", {"MshFileVersion": 1}, 7),
+        ("msh", {"MshFileVersion": 2.2, "SaveParametric": 1}, "région"),
+        ("med", {}, "région"),
+        ("med", {"SaveAll": 1}, "région"),
+        ("unv", {}, "région"),
+        ("unv", {}, 7),
+        ("cgns", {}, lambda x: x[0] < 1),
+        ("vtk", {"Binary": 1}, 7),
+        ("bdf", {}, 1),
+        ("off", {}, lambda x: x[0] < 1),
+    ],
+)
+def test_other_formats_of_gmsh_whole_and_cut_short(session, tmp_path, suffix, options, omega):
+    path = write_squares(tmp_path / f"mesh.{suffix}", options)
+    assert measures(meshes.read(COMM, path, omega)) == (2, 1, 3)
+    content = path.read_bytes()
+    path.write_bytes(content[: content.find(b"CELL_TYPES") + 99 if suffix == "vtk" else -300])
+    with pytest.raises(ValueError, match="Cannot read"):
+        meshes.read(COMM, path)
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+@pytest.mark.parametrize("kind", ["ElementData", "NodeData"])
+def test_gmsh_2_with_values_on_a_part_of_the_mesh(session, tmp_path, kind, binary):
+    path = write_squares(tmp_path / "mesh.msh", {"MshFileVersion": 2.2, "Binary": binary})
+    where = gmsh.model.mesh.getElements(2)[1][0][:2] if kind == "ElementData" else [1, 2]
+    gmsh.view.addModelData(view := gmsh.view.add("heat"), 0, "", kind, where, [[0.5], [2]])
+    gmsh.view.write(view, str(path))
+    assert measures(meshes.read(COMM, path, "région")) == (2, 1, 3)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64])
+@pytest.mark.parametrize("suffix", ["xdmf", "vtu", "vtk", "mesh", "med"])
+def test_meshio_formats(tmp_path, suffix, dtype):
     load_h5py()
     path = tmp_path / f"mesh.{suffix}"
     blocks = [("line", np.array([(0, 1)])), ("triangle", CELLS)]
-    meshio.Mesh(POINTS, blocks, cell_data={"part": [[2], [1, 1, 2]]}).write(path)
+    tags = [np.array(x, dtype) for x in ([2], [1, 1, 2])]
+    meshio.Mesh(POINTS, blocks, cell_data={"part": tags}).write(path)
     assert measures(meshes.read(COMM, path, 1)) == (2, 1, 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("a.msh", {"file_format": "gmsh22", "binary": False}),
+        ("a.msh", {"file_format": "gmsh", "binary": False}),
+        ("a.xml", {}),
+    ],
+)
+def test_cell_data_in_meshios_text(tmp_path, name, options):
+    mesh = meshio.Mesh(POINTS[:5], [("triangle", CELLS)], cell_data={"part": [[1, 1, 2]]})
+    mesh.write(tmp_path / name, **options)
+    assert measures(meshes.read(COMM, tmp_path / name, 1, tag_array="part")) == (2, 1, 2)
+
+
+def test_names_that_meshio_writes(tmp_path):
+    load_h5py()
+    blocks = [("triangle", CELLS)]
+    meshio.Mesh(POINTS, blocks, cell_sets={"left": [np.arange(2)]}).write(tmp_path / "a.inp")
+    med = meshio.Mesh(POINTS, blocks, cell_data={"cell_tags": [[-1, -2, -3]]})
+    med.cell_tags = {-1: ["left"], -2: ["upper", "left"], -3: ["right"]}
+    med.write(tmp_path / "a.med")
+    tags, names = {"netgen:index": [[1, 1, 2]]}, {"left": [1, 2]}
+    meshio.Mesh(POINTS, blocks, cell_data=tags, field_data=names).write(tmp_path / "a.vol")
+    for name in ("a.inp", "a.med", "a.vol"):
+        assert measures(meshes.read(COMM, tmp_path / name, "left")) == (2, 1, 2)
+
+
+def vtk_grid():
+    grid = pyvista.UnstructuredGrid({pyvista.CellType.TRIANGLE: CELLS}, POINTS + 1000 / 3)
+    grid.cell_data["ObjectId"] = np.array([1, 1, 2], np.int32)
+    return grid
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("suffix", ["vtk", "vtu", "vtp"])
+def test_tags_and_names_from_pyvista(tmp_path, suffix, binary, capfd):
+    grid = pyvista.PolyData.from_regular_faces(POINTS, CELLS) if suffix == "vtp" else vtk_grid()
+    grid.cell_data.update({"part": np.array([5, 5, 6]), "side": ["left", "left", "right"]})
+    grid.save(path := tmp_path / f"mesh.{suffix}", binary=binary)
+    for omega in (5, "left"):
+        assert measures(meshes.read(COMM, path, omega, tag_array="part")) == (2, 1, 2)
+    path.write_bytes(path.read_bytes()[:250])
+    with pytest.raises(ValueError, match="Cannot read"):
+        meshes.read(COMM, path)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_blocks_are_joined_and_keep_their_names_and_digits(tmp_path):
+    grid = vtk_grid()
+    blocks = {"left": grid.extract_cells([0, 1]), "right": grid.extract_cells([2])}
+    pyvista.MultiBlock(blocks).save(tmp_path / "a.vtm")
+    writer = vtkExodusIIWriter(file_name=str(tmp_path / "a.e"), store_doubles=1)
+    writer.SetInputData(grid)
+    writer.Write()
+    for name, omega in [("a.vtm", "left"), ("a.e", 1)]:
+        domain = meshes.read(COMM, tmp_path / name, omega)
+        assert measures(domain) == (2, 1, 2)
+        assert domain.geometry.points[:, :2].min() == 1000 / 3
+
+
+def test_vtk_cells_that_are_no_simplices_are_named(tmp_path):
+    pyvista.Plane().save(tmp_path / "a.vtp")
+    with pytest.raises(ValueError, match="Quad with 4 nodes"):
+        meshes.read(COMM, tmp_path / "a.vtp")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_an_exported_domain_is_read_back(shared_path, dim, suffix):
+    make = [dolfinx.mesh.create_unit_interval, dolfinx.mesh.create_unit_square]
+    make += [dolfinx.mesh.create_unit_cube]
+    domain = Domain(make[dim - 1](COMM, *[6, 2, 2][:dim]), lambda x: x[0] < 0.5)
+    io.export(path := shared_path / f"u.{suffix}", dolfinx.fem.Function(domain.V), domain)
+    assert measures(meshes.read(COMM, path, 1)) == (dim, 0.5, 1)
+
+
+@pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
+def test_an_exported_jump_is_read_back_without_its_wall(tmp_path, suffix):
+    domain = meshes.interval(COMM, -1, 1, h=0.5, collar=0.5)
+    problem = NonlocalProblem(MeanCurvature(0.25), domain, g=lambda x: x[0], boundary="jump")
+    problem.solve()
+    io.export(path := tmp_path / f"u.{suffix}", problem)
+    assert measures(meshes.read(COMM, path, 1)) == (1, 2, domain.geometry.volumes.sum())
+
+
+def test_one_piece_of_a_parallel_file_is_named(tmp_path):
+    grid = vtk_grid()
+    grid.cell_data["vtkGhostType"] = np.array([0, 0, 1], np.uint8)
+    grid.save(tmp_path / "a_p0.vtu")
+    with pytest.warns(UserWarning, match="one piece.*pvtu"):
+        assert measures(meshes.read(COMM, tmp_path / "a_p0.vtu")) == (2, 1, 1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -192,7 +192,11 @@ def test_matlab_files_without_a_simplex_mesh(tmp_path, variables, message):
 
 @pytest.mark.parametrize(
     ("dim", "kinds"),
-    [(1, "T2D2 DC1D2 B21"), (2, "CPE3H cax3 DC2D3 M3D3 S3R CPS3T"), (3, "C3D4H DC3D4 AC3D4")],
+    [
+        (1, "T2D2 R2D2 RB3D2 B21 DC1D2"),
+        (2, "CPE3H cax3 DC2D3 M3D3 R3D3 S3R CPS3T"),
+        (3, "C3D4H DC3D4 AC3D4"),
+    ],
 )
 def test_abaqus_element_names(read, dim, kinds):
     for kind in kinds.split():
@@ -287,6 +291,48 @@ def test_compressed_files_find_their_compressed_companions(tmp_path, suffix, pac
     for name in ("Th.msh", "a.xml", "box.1.ele", "b.vtu", "c.xdmf"):
         assert measures(meshes.read(COMM, tmp_path / f"{name}.{suffix}", 7)) == (2, 0.3, 1)
     assert measures(meshes.read(COMM, tmp_path / f"d.xdmf.{suffix}")) == (1, 2, 2)
+
+
+def xdmf_grid(name, *, geometry=None, more=""):
+    def item(table, kind):
+        size = " ".join(map(str, table.shape))
+        start = f'<DataItem Dimensions="{size}" NumberType="{kind}" Format="XML">'
+        return f"{start}{rows(table)}</DataItem>"
+
+    shape = 'TopologyType="Triangle" NumberOfElements="4" NodesPerElement="3"'
+    geometry = geometry or f'<Geometry GeometryType="XY">{item(POINTS, "Float")}</Geometry>'
+    tags = f'<Attribute Name="{name}" Center="Cell">{item(TAGS[:, None], "Int")}</Attribute>'
+    body = f"<Topology {shape}>{item(CELLS, 'Int')}</Topology>{geometry}{more}"
+    return f'<Grid Name="{name}" GridType="Uniform">{body}{tags * (name == "tags")}</Grid>'
+
+
+def xdmf(grids):
+    return f'<Xdmf Version="3.0"><Domain>{grids}</Domain></Xdmf>'
+
+
+def test_xdmf_with_references_or_time_steps(read):
+    reference = '<Geometry Reference="XML">/Xdmf/Domain/Grid[1]/Geometry</Geometry>'
+    steps = "".join(xdmf_grid("tags", more=f'<Time Value="{t}"/>') for t in (0, 1))
+    for grids in (
+        xdmf_grid("mesh") + xdmf_grid("tags", geometry=reference),
+        f'<Grid GridType="Collection" CollectionType="Temporal">{steps}</Grid>',
+    ):
+        assert measures(read("a.xdmf", xdmf(grids), 7)) == (2, 0.3, 1)
+    with pytest.raises(ValueError, match="2 meshes"):
+        read("a.xdmf", xdmf(xdmf_grid("mesh") + xdmf_grid("other")))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.msh", "(2 2)\n(13 (0 1 1 0))\n(13 (a 1 1 3 2)(\n1 2 1 0\n))\n", "Fluent.*CGNS"),
+        ("a.bp", "ADIOS", r"ADIOS2.*\.xdmf"),
+        ("a.step", "ISO-10303-21;", r"'\.step'.*another format"),
+    ],
+)
+def test_formats_without_a_reader_get_a_remedy(read, name, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(name, text)
 
 
 def test_medit_text_keeps_all_its_digits(read):

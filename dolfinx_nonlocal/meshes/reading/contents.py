@@ -36,10 +36,7 @@ class MeshFile:
         """Record a value for each of these cells, or of all. Only whole numbers are tags."""
         cells = np.arange(len(self.cells)) if cells is None else cells
         if len(values) == len(cells) and are_whole(values):
-            order = np.argsort(values, kind="stable")
-            tags, starts = np.unique(values[order], return_index=True)
-            groups = np.split(cells[order], starts)[1:]
-            self.tags[name] = dict(zip(map(int, tags), groups, strict=True))
+            self.tags[name] = {int(tag): group for tag, group in grouped(values, cells).items()}
 
     def join(self, owners: np.ndarray) -> None:
         """Make one vertex wherever points of several pieces coincide, given each point's piece."""
@@ -52,6 +49,13 @@ class MeshFile:
         apart, vertex = owners[first] != owners[second], np.arange(len(points))
         np.minimum.at(vertex, second[apart], first[apart])
         self.cells = vertex[cells]
+
+
+def grouped(values: np.ndarray, cells: np.ndarray) -> dict:
+    """The cells that have each value."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(cells[order], starts)[1:], strict=True))
 
 
 def are_whole(values: np.ndarray) -> bool:

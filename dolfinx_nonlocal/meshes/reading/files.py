@@ -94,7 +94,7 @@ def _members(file: MeshFile, group: object, tag_array: str | None) -> np.ndarray
 
 
 def _tags(file: MeshFile, tag_array: str | None) -> dict[int, np.ndarray]:
-    if tag_array is not None:
+    if tag_array is not None and file.tags:
         return file.tags[one_of("tag_array", tag_array, file.tags)]
     if PHYSICAL in file.tags:
         return file.tags[PHYSICAL]

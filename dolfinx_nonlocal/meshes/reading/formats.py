@@ -122,7 +122,7 @@ def _load_by_library(path: Path) -> MeshFile:
 def _first_success(preferred: Callable[[], MeshFile], other: Callable[[], MeshFile]) -> MeshFile:
     try:
         return preferred()
-    except OtherCellsError:
+    except (OtherCellsError, EOFError):  # meshio would read half of a file that is cut short
         raise
     except Exception as error:
         try:

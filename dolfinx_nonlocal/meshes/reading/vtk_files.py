@@ -10,7 +10,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from dolfinx_nonlocal.meshes.reading.contents import MeshFile, highest_dim, refuse_other_cells
+from dolfinx_nonlocal.meshes.reading.contents import (
+    MeshFile,
+    grouped,
+    highest_dim,
+    refuse_other_cells,
+)
 
 _READERS = {
     ".vtk": "vtkIOLegacy:vtkDataSetReader",
@@ -40,8 +45,10 @@ def load_vtk(path: Path) -> MeshFile:
             rows, cells = rows[is_own], cells[is_own]
             if len(pieces) == 1 and not is_own.all():
                 file.remarks.append(f"{path.name} is one piece of a mesh. Its .pvtu file has all.")
-        members, points = len(file.cells) + np.arange(len(rows)), _numpy(grid.GetPoints().GetData())
-        file.cells = np.r_[file.cells, len(file.points) + cells]
+        used = np.unique(cells)  # each block of Exodus has the points of all
+        points = _numpy(grid.GetPoints().GetData())[used]
+        members = len(file.cells) + np.arange(len(rows))
+        file.cells = np.r_[file.cells, len(file.points) + np.searchsorted(used, cells)]
         file.points, owners = np.r_[file.points, points], np.r_[owners, np.full(len(points), k)]
         if piece_name:
             columns[""].append((np.full(len(rows), piece_name), members))
@@ -50,7 +57,7 @@ def load_vtk(path: Path) -> MeshFile:
     for name, parts in columns.items():
         values, members = map(np.concatenate, zip(*parts))
         if values.dtype.kind == "U":
-            file.names |= {str(x): members[values == x] for x in np.unique(values)}
+            file.names |= grouped(values, members)
         elif not name.startswith("vtk"):
             file.add_tags(name, values.ravel(), members)
     file.join(owners)
@@ -71,7 +78,8 @@ def _complaints_raised() -> Iterator[None]:
         vtkOutputWindow.SetInstance(usual)
         vtkLogger.SetStderrVerbosity(verbosity)
     if complaints := window.GetOutput().strip():  # each starts with a line on VTK's source
-        raise RuntimeError(complaints.splitlines()[:2][-1].split("): ", 1)[-1])
+        kind = EOFError if "Error reading" in complaints else RuntimeError
+        raise kind(complaints.splitlines()[:2][-1].split("): ", 1)[-1])
 
 
 def _pieces(path: Path) -> Iterator[_Piece]:
@@ -88,6 +96,8 @@ def _pieces(path: Path) -> Iterator[_Piece]:
     reader.SetFileName(str(path))
     if suffix == ".vtk":
         reader.ReadAllScalarsOn()
+    if reader.IsA("vtkExodusIIReader"):
+        reader.SetSqueezePoints(False)  # which would round them to single precision
     reader.Update()
     yield from _grids(reader.GetOutputDataObject(0))
 
