@@ -4,8 +4,14 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.spatial import KDTree
 
 PHYSICAL = "gmsh:physical"
+_SINGLE_PRECISION = 1e-6  # Abaqus/CAE and VTK round coordinates so, relative to the largest
+
+
+class OtherCellsError(ValueError):
+    """A file has cells that are no straight simplices. Another reader would not help."""
 
 
 @dataclass
@@ -30,10 +36,26 @@ class MeshFile:
         """Record a value for each of these cells, or of all. Only whole numbers are tags."""
         cells = np.arange(len(self.cells)) if cells is None else cells
         if len(values) == len(cells) and are_whole(values):
-            order = np.argsort(values, kind="stable")
-            tags, starts = np.unique(values[order], return_index=True)
-            groups = np.split(cells[order], starts)[1:]
-            self.tags[name] = dict(zip(map(int, tags), groups, strict=True))
+            self.tags[name] = {int(tag): group for tag, group in grouped(values, cells).items()}
+
+    def join(self, owners: np.ndarray) -> None:
+        """Make one vertex wherever points of several pieces coincide, given each point's piece."""
+        points, cells, used = self.points, self.cells, np.unique(self.cells)
+        if len(np.unique(owners[used])) < 2:
+            return
+        shortest = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2).min()
+        reach = min(_SINGLE_PRECISION * np.abs(points[used]).max(), shortest / 100)
+        first, second = used[KDTree(points[used]).query_pairs(reach, output_type="ndarray")].T
+        apart, vertex = owners[first] != owners[second], np.arange(len(points))
+        np.minimum.at(vertex, second[apart], first[apart])
+        self.cells = vertex[cells]
+
+
+def grouped(values: np.ndarray, cells: np.ndarray) -> dict:
+    """The cells that have each value."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(cells[order], starts)[1:], strict=True))
 
 
 def are_whole(values: np.ndarray) -> bool:
@@ -44,7 +66,7 @@ def are_whole(values: np.ndarray) -> bool:
 def refuse_other_cells(kinds: Collection[str]) -> None:
     """Refuse a file that has any of these kinds of cell."""
     if kinds:
-        raise ValueError(
+        raise OtherCellsError(
             f"it has cells of type {', '.join(sorted(kinds))}. Mesh it with straight "
             "(first-order) intervals, triangles or tetrahedra"
         )
