@@ -90,6 +90,9 @@ class NonlocalForm(OnSpace):
         self.space, self._evaluator = self._assembler.space, self._assembler.evaluator()
         self._last: tuple[np.ndarray, ExteriorData, Evaluation] | None = None
 
+    def __repr__(self) -> str:
+        return f"NonlocalForm({self.operator}; {self.described()}, {self.storage})"
+
     @property
     def operator(self) -> Operator:
         return self._assembler.operator

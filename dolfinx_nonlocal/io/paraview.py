@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from dolfinx_nonlocal.io.sides import Source, solutions_of
+from dolfinx_nonlocal.io.sources import Source, solutions_of
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.files import PathLike, as_path

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from dolfinx_nonlocal.io import archive
 from dolfinx_nonlocal.io.description import describe, stored_element, stored_operator
 from dolfinx_nonlocal.io.result import Result
-from dolfinx_nonlocal.io.sides import solutions_of
+from dolfinx_nonlocal.io.sources import solutions_of
 from dolfinx_nonlocal.meshes.arrays import Arrays, build, check_comm
 from dolfinx_nonlocal.meshes.generation.features import Sphere
 from dolfinx_nonlocal.solvers.adaptivity.solve import AdaptiveResult

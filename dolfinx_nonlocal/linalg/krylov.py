@@ -25,6 +25,7 @@ from dolfinx_nonlocal.support.calibration.linalg import GMRES_RESTART, JACOBI_ST
 from dolfinx_nonlocal.support.checks import one_of
 from dolfinx_nonlocal.support.garbage import Context
 from dolfinx_nonlocal.support.interrupts import interrupts_deferred
+from dolfinx_nonlocal.support.progress import watch_iterations
 
 PRECONDITIONERS = "auto", "jacobi", "bpx", "multigrid"
 _MULTILEVEL_OPTIONS = "pc_mg_", "mg_", "pc_gamg_", "pc_bpx_"
@@ -105,6 +106,7 @@ class Krylov:
         count, self._is_general = space.unknowns.count, False
         ksp.setType(PETSc.KSP.Type.CG)
         ksp.setTolerances(rtol=rtol, atol=0, divtol=1e30, max_it=max(10_000, 2 * count))
+        watch_iterations(ksp)
         # GAMG cannot aggregate a full matrix well, so the package's multigrid stands in for it.
         is_gamg = options.pc_type == "gamg" and traits is not None and active_rows is None
         self.face = Face(options, space.comm, options.pc_type == "gamg" and not is_gamg)

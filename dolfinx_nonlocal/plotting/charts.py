@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from dolfinx_nonlocal.io.sides import Sides
 from dolfinx_nonlocal.plotting.exterior import (
     EXTERIOR_COLOUR,
     OMEGA_COLOUR,
@@ -23,14 +22,15 @@ from dolfinx_nonlocal.plotting.exterior import (
 from dolfinx_nonlocal.plotting.scales import colour_range, labels, ticks
 from dolfinx_nonlocal.spaces.evaluation import Crossing
 from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.solution import Solution
 
 if TYPE_CHECKING:
     from dolfinx_nonlocal.solvers.history import Step
 
 
-def graph(figure: Figure, sides: Sides) -> None:
+def graph(figure: Figure, solution: Solution) -> None:
     """A function of one variable, over the mesh and a margin, as far as the window reaches."""
-    geometry = sides.domain.geometry
+    geometry = solution.domain.geometry
     x, (low, high) = geometry.points[:, 0], window(geometry)[:, 0]
     ends = np.clip(x[[0, -1]] + 0.15 * geometry.diameter * np.array([-1, 1]), low, high)
     whole = x[geometry.cells]
@@ -38,22 +38,24 @@ def graph(figure: Figure, sides: Sides) -> None:
     cells = np.flatnonzero(shown[:, 0] < shown[:, 1])
     along = (shown - whole[:, :1])[cells] / np.diff(whole[cells])
     fractions = (shown[cells] - ends[0]) / np.ptp(ends)
-    section(figure, sides, ends[:, None], Crossing(cells, fractions, np.dstack([1 - along, along])))
+    section(
+        figure, solution, ends[:, None], Crossing(cells, fractions, np.dstack([1 - along, along]))
+    )
 
 
-def section(figure: Figure, sides: Sides, ends: np.ndarray, crossing: Crossing) -> None:
+def section(figure: Figure, solution: Solution, ends: np.ndarray, crossing: Crossing) -> None:
     """A function along the segment between two points."""
-    geometry = sides.domain.geometry
+    geometry = solution.domain.geometry
     vertices, inside = geometry.cells[crossing.cells], geometry.in_omega[crossing.cells]
-    heights = np.einsum("pev,pv->pe", crossing.weights, sides.at_corners(crossing.cells))
-    parts, walls = np.dstack([crossing.ends, heights]), _walls(sides, crossing)
+    heights = np.einsum("pev,pv->pe", crossing.weights, solution.at_corners(crossing.cells))
+    parts, walls = np.dstack([crossing.ends, heights]), _walls(solution, crossing)
 
     # The gaps before, between and after the parts lie beyond the mesh.
     gaps = np.column_stack([np.r_[0, crossing.ends[:, 1]], np.r_[crossing.ends[:, 0], 1]])
     nearest = np.take_along_axis(vertices, crossing.weights.argmax(axis=2), axis=1)
     rim = np.r_[nearest[0, 0], nearest[:, 1]]
-    drawn = (gaps[:, 1] - gaps[:, 0] > 1e-9) & continues(sides)[rim]
-    beyond = np.dstack([gaps, np.column_stack([sides.outside[rim]] * 2)])[drawn]
+    drawn = (gaps[:, 1] - gaps[:, 0] > 1e-9) & continues(solution)[rim]
+    beyond = np.dstack([gaps, np.column_stack([solution.outside[rim]] * 2)])[drawn]
 
     (varying,) = np.nonzero(ends[0] != ends[1])
     if len(varying) == 1:
@@ -67,39 +69,39 @@ def section(figure: Figure, sides: Sides, ends: np.ndarray, crossing: Crossing) 
     axes = figure.subplots(subplot_kw={"xlabel": label, "ylabel": "u"})
     outside = np.concatenate([parts[~inside], beyond])
     _segments(axes, parts[inside], color=OMEGA_COLOUR, label="in Ω", zorder=3)
-    label = "collar" if sides.boundary == "neumann" else "exterior data"
+    label = "collar" if solution.boundary == "neumann" else "exterior data"
     _segments(axes, outside, color=EXTERIOR_COLOUR, label=label, linewidth=2.5)
     _segments(axes, walls, color=WALL_COLOUR, label="wall")
     axes.legend(frameon=False)
 
 
-def _walls(sides: Sides, crossing: Crossing) -> np.ndarray:
+def _walls(solution: Solution, crossing: Crossing) -> np.ndarray:
     """Vertical segments from inside to outside where the line meets ∂Ω, shape (n, 2, 2)."""
-    geometry, walls = sides.domain.geometry, []
+    geometry, walls = solution.domain.geometry, []
     vertices = geometry.cells[crossing.cells]
     counts = crossing.weights > 1e-9  # which of its cell's corners each end lies between
     on_rim = ~(counts & geometry.is_interior[vertices][:, None]).any(axis=2)
-    on_rim &= geometry.in_omega[crossing.cells, None] & (sides.boundary == "jump")
+    on_rim &= geometry.in_omega[crossing.cells, None] & (solution.boundary == "jump")
     for part, end in np.argwhere(on_rim):
         face = vertices[part, counts[part, end]]
         # An edge between two vertices of ∂Ω may yet run through Ω.
         if (np.isin(geometry.omega_boundary.facets, face).sum(axis=1) == len(face)).any():
             place, weights = crossing.ends[part, end], crossing.weights[part, end]
-            both = sides.inside, sides.outside
+            both = solution.inside, solution.outside
             walls.append([(place, weights @ side[vertices[part]]) for side in both])
     return np.reshape(walls, (-1, 2, 2))
 
 
-def colour_map(figure: Figure, sides: Sides) -> None:
+def colour_map(figure: Figure, solution: Solution) -> None:
     """A function of two variables on Ω, seen from above."""
-    geometry = sides.domain.geometry
-    xy, values = geometry.points[:, :2], sides.inside[geometry.touches_omega]
+    geometry = solution.domain.geometry
+    xy, values = geometry.points[:, :2], solution.inside[geometry.touches_omega]
     low, high = colour_range(values)
     axes = figure.subplots(subplot_kw={"xlabel": "x", "ylabel": "y", "aspect": "equal"})
     # Level sets are exact for P1, and keep a PDF small. Shaded cells would blend colours instead.
     bands = axes.tricontourf(
         Triangulation(xy[:, 0], xy[:, 1], geometry.cells[geometry.in_omega]),
-        (sides.inside - low) / (high - low),
+        (solution.inside - low) / (high - low),
         levels=np.linspace(-1e-9, 1 + 1e-9, 128),
         cmap="viridis",
     )

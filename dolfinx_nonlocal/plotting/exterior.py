@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.io.sides import Sides
 from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.solution import Solution
 
 OMEGA_COLOUR, EXTERIOR_COLOUR, WALL_COLOUR = "#1f66a8", "#a0a0a0", "#d9622b"
 
@@ -15,15 +15,15 @@ def window(geometry: Geometry) -> np.ndarray:
     return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 
-def continues(sides: Sides) -> np.ndarray:
+def continues(solution: Solution) -> np.ndarray:
     """Whether each vertex borders a piece of the complement that is drawn as a constant.
 
     That is a piece which touches Ω, and on whose boundary the function is constant. Beyond a
     collar the data may vary, so nothing is drawn there.
     """
-    geometry, values = sides.domain.geometry, sides.outside
+    geometry, values = solution.domain.geometry, solution.outside
     drawn = np.zeros(len(values), bool)
-    if sides.boundary == "neumann":  # the mesh is the whole body
+    if solution.boundary == "neumann":  # the mesh is the whole body
         return drawn
     for piece in np.unique(geometry.pieces):
         rim = geometry.boundary.facets[geometry.pieces == piece]
@@ -32,13 +32,13 @@ def continues(sides: Sides) -> np.ndarray:
     return drawn
 
 
-def apron(sides: Sides) -> np.ndarray:
+def apron(solution: Solution) -> np.ndarray:
     """In 2D, flat triangles that fill those pieces near the mesh: (x, y, u) at their corners."""
     import shapely
 
-    geometry, values = sides.domain.geometry, sides.outside
+    geometry, values = solution.domain.geometry, solution.outside
     xy, facets = geometry.points[:, :2], geometry.boundary.facets
-    drawn = continues(sides)
+    drawn = continues(solution)
     meshed = shapely.build_area(shapely.multilinestrings(xy[facets]))
     frame = meshed.convex_hull.buffer(0.07 * geometry.diameter, join_style="mitre")
     vertex_at = {tuple(xy[vertex]): vertex for vertex in np.unique(facets)}

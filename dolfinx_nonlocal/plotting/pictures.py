@@ -9,7 +9,7 @@ import numpy.typing as npt
 from mpi4py import MPI
 
 from dolfinx_nonlocal.analysis import boundary_jump
-from dolfinx_nonlocal.io.sides import Source, sides_of
+from dolfinx_nonlocal.io.sources import Source, solution_of
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.evaluation import as_points, cross
 from dolfinx_nonlocal.support.checks import real_in
@@ -48,6 +48,7 @@ def plot(
     path: PathLike | None = None,
     title: str = "",
     warp: float | None = None,
+    component: int = 0,
 ) -> Any:
     """Draw `u`: a line in 1D, a surface in 2D, three slices in 3D.
 
@@ -56,39 +57,50 @@ def plot(
     `boundary="jump"` shows a vertical wall; its function alone holds only the side within Ω.
 
     Args:
-        u: A problem, a result, or a P1 function.
+        u: A problem, a system, a result, or a P1 function.
         domain: The function's domain. Problems and results have their own.
         path: A file to save the picture in: PNG, or in 1D also PDF or SVG.
         title: A heading.
         warp: In 2D, the factor on heights; the axis still shows true values. The default is 1,
             unless the surface would be too flat or too tall to read.
+        component: Which one to draw, of a system that has several.
 
     Returns:
         On rank 0, a Matplotlib `Figure` in 1D and a PyVista `Plotter` otherwise. On other ranks,
         an object that ignores every call, so that `.show()` needs no test of the rank.
     """
-    sides = sides_of(u, domain)
-    domain = sides.domain
+    solution = solution_of(u, domain, component)
+    domain = solution.domain
     if warp is not None:
         warp = real_in("warp", warp, 0)
     if domain.dim == 1:
-        return _chart(domain.comm, path, title, "graph", sides)
+        return _chart(domain.comm, path, title, "graph", solution)
     if domain.dim == 2:
-        return _scene(domain.comm, path, title, "surface", sides, warp)
-    return _scene(domain.comm, path, title, "slices", sides)
+        return _scene(domain.comm, path, title, "surface", solution, warp)
+    return _scene(domain.comm, path, title, "slices", solution)
 
 
 def plot_map(
-    u: Source, domain: Domain | None = None, *, path: PathLike | None = None, title: str = ""
+    u: Source,
+    domain: Domain | None = None,
+    *,
+    path: PathLike | None = None,
+    title: str = "",
+    component: int = 0,
 ) -> Any:
     """Draw a 2D `u` on Ω as a flat colour map. Otherwise as `plot` in 1D."""
-    sides = sides_of(u, domain)
-    _require_2d("plot_map", sides.domain)
-    return _chart(sides.domain.comm, path, title, "colour_map", sides)
+    solution = solution_of(u, domain, component)
+    _require_2d("plot_map", solution.domain)
+    return _chart(solution.domain.comm, path, title, "colour_map", solution)
 
 
 def plot_wall(
-    u: Source, domain: Domain | None = None, *, path: PathLike | None = None, title: str = ""
+    u: Source,
+    domain: Domain | None = None,
+    *,
+    path: PathLike | None = None,
+    title: str = "",
+    component: int = 0,
 ) -> Any:
     """Draw the wall's height in 2D, the value outside minus the value inside, by arc length.
 
@@ -96,18 +108,18 @@ def plot_wall(
     With `boundary="jump"` the heights are those of `problem.jump()`; for a continuous `u`, those of
     `analysis.boundary_jump`. Otherwise as `plot` in 1D.
     """
-    sides = sides_of(u, domain)
-    domain, geometry = sides.domain, sides.domain.geometry
+    solution = solution_of(u, domain, component)
+    domain, geometry = solution.domain, solution.domain.geometry
     _require_2d("plot_wall", domain)
-    if sides.boundary == "neumann":
+    if solution.boundary == "neumann":
         raise ValueError(
             "plot_wall needs exterior data, but this problem has none: it has "
             'boundary="neumann" or an IntegralOperator. plot_map shows its solution.'
         )
-    if sides.boundary == "jump":
-        heights, label = (sides.outside - sides.inside)[geometry.rim], "u outside − u inside"
+    if solution.boundary == "jump":
+        heights, label = (solution.outside - solution.inside)[geometry.rim], "u outside − u inside"
     else:
-        continuous = domain.numbering.function(sides.inside, "u")
+        continuous = domain.numbering.function(solution.inside, "u")
         heights = boundary_jump(continuous, domain).values
         label = "u on ∂Ω − u at the nearest unknown"
     return _chart(domain.comm, path, title, "wall", geometry, heights, label)
@@ -128,6 +140,7 @@ def plot_slice(
     *,
     path: PathLike | None = None,
     title: str = "",
+    component: int = 0,
 ) -> Any:
     """Draw `u` along the segment from `start` to `end`, exactly, cell by cell.
 
@@ -140,8 +153,8 @@ def plot_slice(
         domain, start, end = None, domain, start if end is None else end
     if start is None or end is None:
         raise TypeError("plot_slice takes (problem, start, end), or (u, domain, start, end).")
-    sides = sides_of(u, cast(Domain | None, domain))
-    domain = sides.domain
+    solution = solution_of(u, cast(Domain | None, domain), component)
+    domain = solution.domain
     with raising_together(domain.comm):
         ends = np.vstack([as_points(start, domain.dim, "start"), as_points(end, domain.dim, "end")])
         if len(ends) != 2 or (ends[0] == ends[1]).all():
@@ -149,7 +162,7 @@ def plot_slice(
         crossing = cross(domain.geometry, *ends)
         if not crossing.cells.size:
             raise ValueError(f"The segment from {ends[0]} to {ends[1]} misses the mesh.")
-    return _chart(domain.comm, path, title, "section", sides, ends, crossing)
+    return _chart(domain.comm, path, title, "section", solution, ends, crossing)
 
 
 def plot_history(

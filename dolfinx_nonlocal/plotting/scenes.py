@@ -5,40 +5,40 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from dolfinx_nonlocal.io.sides import Sides
 from dolfinx_nonlocal.plotting.exterior import WALL_COLOUR, apron, window
 from dolfinx_nonlocal.plotting.frame import frame
 from dolfinx_nonlocal.plotting.plotter import Plotter
 from dolfinx_nonlocal.plotting.scales import colour_range, is_constant
 from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.solution import Solution
 
 _GREY, _BLUE = "#c4c9d2", "#a9cdee"
 _CELL_TYPES = {2: "LINE", 3: "TRIANGLE", 4: "TETRA"}
 
 
-def surface(plotter: Plotter, sides: Sides, warp: float | None) -> None:
+def surface(plotter: Plotter, solution: Solution, warp: float | None) -> None:
     """The graph of a function of two variables."""
-    geometry, xy = sides.domain.geometry, sides.domain.geometry.points[:, :2]
+    geometry, xy = solution.domain.geometry, solution.domain.geometry.points[:, :2]
     box = window(geometry)[:, :2]
     shown = ((box[0] <= xy) & (xy <= box[1])).all(axis=1)
     if warp is None:
-        heights = np.r_[sides.inside[shown], sides.outside[shown]]
+        heights = np.r_[solution.inside[shown], solution.outside[shown]]
         size, rise = np.ptp(xy[shown], axis=0).max(), np.ptp(heights)
         readable = is_constant(heights) or 0.1 <= rise / size <= 1
         warp = 1.0 if readable else 0.4 * size / rise
-    lifted = np.array([np.column_stack([xy, side]) for side in (sides.inside, sides.outside)])
+    lifted = np.array([np.column_stack([xy, side]) for side in (solution.inside, solution.outside)])
     _, origin, scale = _placed(lifted[0, shown], warp)
     inner, outer = (lifted - origin) * scale
 
-    omega = _grid(inner, geometry.cells[geometry.in_omega], sides.inside)
+    omega = _grid(inner, geometry.cells[geometry.in_omega], solution.inside)
     plotter.add_mesh(omega, name="omega", ambient=0.25, **_colours(omega["u"]))
-    flat = (apron(sides) - origin) * scale
+    flat = (apron(solution) - origin) * scale
     if len(outside := np.concatenate([outer[geometry.cells[~geometry.in_omega]], flat])):
         exterior = _cropped(_triangles(outside), (box - origin[:2]) * scale[:2])
         plotter.add_mesh(exterior, color=_GREY, ambient=0.25, name="exterior")
     rim = geometry.omega_boundary.facets
     plotter.add_mesh(_grid(inner, rim), color="black", line_width=2)
-    if sides.boundary == "jump":
+    if solution.boundary == "jump":
         quads = np.concatenate([inner[rim], outer[rim]], axis=1)
         wall = _triangles(quads[:, [[0, 1, 3], [0, 3, 2]]])
         plotter.add_mesh(wall, color=WALL_COLOUR, ambient=0.35, name="wall")
@@ -46,12 +46,12 @@ def surface(plotter: Plotter, sides: Sides, warp: float | None) -> None:
     frame(plotter, origin, scale, "xyu", omega["u"])
 
 
-def slices(plotter: Plotter, sides: Sides) -> None:
+def slices(plotter: Plotter, solution: Solution) -> None:
     """A function of three variables on three planes through Ω; translucent on the collar.
 
     Where it may jump, a band along ∂Ω has the colour of the value from outside.
     """
-    geometry = sides.domain.geometry
+    geometry = solution.domain.geometry
     _, origin, scale = _placed(geometry.points[geometry.touches_omega])
     points, box = (geometry.points - origin) * scale, (window(geometry) - origin) * scale
     corners = points[geometry.cells[geometry.in_omega]]
@@ -61,11 +61,11 @@ def slices(plotter: Plotter, sides: Sides) -> None:
     centre = midpoints[np.linalg.norm(midpoints - middle, axis=1).argmin()]
     if ((corners.min(axis=1) < middle) & (middle < corners.max(axis=1))).any(axis=0).all():
         centre = middle
-    parts: dict[str, tuple] = {"omega": (geometry.cells[geometry.in_omega], sides.inside, {})}
+    parts: dict[str, tuple] = {"omega": (geometry.cells[geometry.in_omega], solution.inside, {})}
     if not geometry.in_omega.all():
-        parts["exterior"] = geometry.cells[~geometry.in_omega], sides.outside, {"opacity": 0.25}
-    if sides.boundary == "jump":
-        parts["wall"] = geometry.omega_boundary.facets, sides.outside, {"line_width": 9}
+        parts["exterior"] = geometry.cells[~geometry.in_omega], solution.outside, {"opacity": 0.25}
+    if solution.boundary == "jump":
+        parts["wall"] = geometry.omega_boundary.facets, solution.outside, {"line_width": 9}
     cuts = {}
     for name, (cells, values, _) in parts.items():
         cut = _grid(points, cells, values).slice_orthogonal(**dict(zip("xyz", centre))).combine()

@@ -98,6 +98,9 @@ class GradientFlow:
         if wanted != self._made_for:
             self._metric, self._made_for = _metric(problem, self.alpha), wanted
 
+    def __repr__(self) -> str:
+        return f"GradientFlow({self.problem}, tau={self.tau:g}, alpha={self.alpha:g})"
+
     @property
     def u(self) -> dolfinx.fem.Function:
         """The problem's `u`."""

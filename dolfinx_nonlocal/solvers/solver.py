@@ -98,10 +98,8 @@ class Solver(OnSpace, ABC):
     def __repr__(self) -> str:
         operators = ", ".join(dict.fromkeys(str(term.operator) for term in self.equations.terms))
         state = f"solved in {len(self.history)} steps" if self.converged else "not solved"
-        return (
-            f"{type(self).__name__}({operators or 'local'}; {self.num_unknowns:,} unknowns in "
-            f"{self.domain.dim}D, {self.boundary}, {self.storage}; {state})"
-        )
+        name = type(self).__name__
+        return f"{name}({operators or 'local'}; {self.described()}, {self.storage}; {state})"
 
     @property
     def u(self) -> dolfinx.fem.Function:

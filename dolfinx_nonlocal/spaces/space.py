@@ -167,6 +167,10 @@ class OnSpace:
         """The number of unknowns on all ranks together."""
         return self.space.unknowns.count
 
+    def described(self) -> str:
+        """Internal: for a `repr`."""
+        return f"{self.num_unknowns:,} unknowns in {self.domain.dim}D, {self.boundary}"
+
     def restrict[T: (PETSc.Mat, PETSc.Vec)](self, A: T) -> T:
         """Cut a matrix or vector down to the unknowns, as a copy.
 

@@ -53,6 +53,9 @@ def interrupts_deferred(ksp: Any) -> Iterator[None]:
     signal.signal(signal.SIGINT, handler)
     try:
         yield
+    except BaseException:  # which may only say that the KSP has stopped
+        deferral.raise_kept()
+        raise
     finally:
         deferral.is_lifted = False
         if most_steps:

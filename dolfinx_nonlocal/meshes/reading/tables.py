@@ -10,7 +10,7 @@ from dolfinx_nonlocal.meshes.reading.contents import MeshFile, refuse_other_cell
 from dolfinx_nonlocal.meshes.reading.text import clean_text, number
 
 
-class _Rows:
+class _Records:
     """The lines of a file that hold more than a comment, taken from the top."""
 
     def __init__(self, path: Path) -> None:
@@ -64,7 +64,7 @@ def is_freefem(content: bytes) -> bool:
 
 def load_freefem(path: Path) -> MeshFile:
     """Read three counts, then the vertices, cells and boundary facets, each with a label last."""
-    rows = _Rows(path)
+    rows = _Records(path)
     vertices, cells, *facets = rows.header(2)
     points = rows.take(vertices, rows.width, rows.width)[:, :-1]
     corners = rows.width - 1
@@ -82,7 +82,7 @@ def load_triangle(path: Path) -> MeshFile:
     """Read a .node and an .ele file, given either. Each row starts with its own label."""
     name = unpacked_name(path)
     nodes, elements = (
-        _Rows(path if name.suffix.lower() == suffix else _with_suffix(name, suffix))
+        _Records(path if name.suffix.lower() == suffix else _with_suffix(name, suffix))
         for suffix in (".node", ".ele")
     )
     count, dim, *extras = nodes.header(2)  # attributes and boundary markers

@@ -11,7 +11,6 @@ from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.solution import Solution, component_of, warn_if_it_jumps
 
 type Source = dolfinx.fem.Function | Solver | Result | AdaptiveResult
-Sides = Solution
 
 
 def solutions_of(source: Any, domain: Domain | None) -> list[Solution]:
@@ -34,7 +33,7 @@ def solutions_of(source: Any, domain: Domain | None) -> list[Solution]:
     return [Solution.of_function(source, domain)]
 
 
-def sides_of(source: Any, domain: Domain | None, component: int = 0) -> Solution:
+def solution_of(source: Any, domain: Domain | None, component: int = 0) -> Solution:
     """One component, gathered on every rank."""
     solution = component_of(solutions_of(source, domain), component)
     _ = solution.outside  # which is collective, while a picture is drawn on one rank
