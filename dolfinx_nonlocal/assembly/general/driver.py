@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.general.far import couple
+from dolfinx_nonlocal.assembly.general.far import Coupler
 from dolfinx_nonlocal.assembly.general.kernel import Kernel
 from dolfinx_nonlocal.assembly.general.matrices import Part
 from dolfinx_nonlocal.assembly.general.near import NearField
@@ -42,8 +42,7 @@ def assemble_part(
 
     # 2. Couple the far pairs through them, wherever that reproduces the kernel.
     far = own_share(plan.far, basis.sizes, fitted.BYTES_PER_COUPLING)
-    with raising_together(comm):
-        couplings = couple(clusters, far, skeletons, basis, kernel, survey, tol)
+    couplings = Coupler(clusters, skeletons, kernel, cells, survey, tol).couple(comm, far, basis)
     del skeletons
 
     # 3. Integrate all other pairs cell by cell.

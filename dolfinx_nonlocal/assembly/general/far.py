@@ -1,16 +1,26 @@
-"""The far pairs of clusters: the kernel between their skeletons, checked at other points."""
+"""The far pairs of clusters: the kernel between their skeletons, checked at other points.
 
+A pair that fails the check is split, and its parts are tried in its place. A ridge or a bump of the
+kernel can slip between the check points of a pair that holds only its edge. So a pair that fails
+grossly takes its neighbours with it, and the feature is followed to its end.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from dolfinx_nonlocal.assembly.general.kernel import Kernel
-from dolfinx_nonlocal.assembly.general.skeletons import Basis, Skeleton, by_first
-from dolfinx_nonlocal.assembly.general.survey import Survey
+from dolfinx_nonlocal.assembly.general.skeletons import Basis, Skeleton
+from dolfinx_nonlocal.assembly.general.survey import Cells, Survey
 from dolfinx_nonlocal.assembly.plan.accuracy import Accuracy
 from dolfinx_nonlocal.assembly.plan.plan import ranges
 from dolfinx_nonlocal.support.calibration import integral as fitted
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, on_any_rank, raising_together
 from dolfinx_nonlocal.support.simd.compiler import Record
 
 
@@ -42,62 +52,118 @@ class Couplings:
     refused: np.ndarray
 
 
-def couple(
-    clusters: np.ndarray, pairs: np.ndarray, skeletons: dict[int, Skeleton], basis: Basis,
-    kernel: Kernel, survey: Survey, tol: float,
-) -> Couplings:  # fmt: skip
-    """A pair that fails the check is split, and its parts are tried in its place."""
-    tiers, lefts, radii = (clusters[name].tolist() for name in ("tier", "left", "radius"))
-    waiting = [partners.tolist() for partners in by_first(pairs, len(clusters))]
-    allowance = max(tol * fitted.CHECK_ALLOWANCE[kernel.dim - 1], fitted.LEAST_ALLOWANCE)
-    directions = (False,) if survey.is_symmetric else (False, True)
-    blocks: list[dict[int, tuple[np.ndarray, np.ndarray]]] = [{} for _ in directions]
-    refused = []
-    for a in skeletons:  # parents before their children
-        accepted, tables = [], []
-        while partners := waiting[a]:
-            waiting[a], others = [], [skeletons[b] for b in partners]
-            tried = [_tried(kernel, skeletons[a], others, swap, survey.mean) for swap in directions]
-            passes = np.max([errors for _, errors in tried], axis=0) <= allowance
-            accepted.append(np.compress(passes, partners))
-            kept = np.repeat(passes, basis.sizes[partners])
-            tables.append([table[:, kept] for table, _ in tried])
-            for b in np.compress(~passes, partners).tolist():
-                if tiers[a] and (not tiers[b] or radii[a] >= radii[b]):
-                    waiting[lefts[a]].append(b)
-                    waiting[lefts[a] + 1].append(b)
-                elif tiers[b]:
-                    waiting[a] += [lefts[b], lefts[b] + 1]
-                else:
-                    refused.append((a, b))
-        if accepted:
-            coupled = np.concatenate(accepted)
-            columns = ranges(basis.starts[coupled], basis.sizes[coupled])
-            for of_direction, parts in zip(blocks, zip(*tables)):
-                of_direction[a] = np.hstack(parts), columns
-    matrices = [basis.stacked(part, int(basis.sizes.sum())) for part in blocks]
-    return Couplings(matrices[0], matrices[-1], np.array(refused, np.int32).reshape(-1, 2))
+class Coupler:
+    """Couples pairs of clusters through their skeletons, wherever that reproduces the kernel."""
+
+    def __init__(
+        self, clusters: np.ndarray, skeletons: dict[int, Skeleton], kernel: Kernel, cells: Cells,
+        survey: Survey, tol: float,
+    ) -> None:  # fmt: skip
+        self._clusters, self._skeletons, self._kernel = clusters, skeletons, kernel
+        self._cells, self._least_size = cells, max(survey.mean, np.finfo(float).tiny)
+        self._allowance = max(tol * fitted.CHECK_ALLOWANCE[kernel.dim - 1], fitted.LEAST_ALLOWANCE)
+        self._directions = (False,) if survey.is_symmetric else (False, True)
+        # For each first cluster: the partners to try, and the accepted ones with their tables.
+        self._waiting = defaultdict[int, list[int]](list)
+        self._accepted: dict[int, dict[int, tuple[np.ndarray, ...]]] = {a: {} for a in skeletons}
+        self._refused: list[tuple[int, int]] = []
+
+    def couple(self, comm: MPI.Comm, pairs: np.ndarray, basis: Basis) -> Couplings:
+        """From this rank's far pairs, shape (n, 2). Collective."""
+        for a, b in pairs.tolist():
+            self._waiting[a].append(b)
+        gross = _as_pairs([])
+        while on_any_rank(comm, self._waiting):
+            with raising_together(comm):
+                found = self._try_waiting()
+            gross = np.r_[gross, concatenate_ranks(comm, found)]
+            for a, b in self._accepted_beside(gross).tolist():
+                del self._accepted[a][b]
+                self._split(a, b)
+
+        blocks: list[dict[int, tuple[np.ndarray, np.ndarray]]] = [{} for _ in self._directions]
+        for a in self._skeletons:
+            if tables := self._accepted.pop(a):
+                columns = ranges(basis.starts[list(tables)], basis.sizes[list(tables)])
+                for of_direction, parts in zip(blocks, zip(*tables.values())):
+                    of_direction[a] = np.hstack(parts), columns
+        matrices = [basis.stacked(part, int(basis.sizes.sum())) for part in blocks]
+        return Couplings(matrices[0], matrices[-1], _as_pairs(self._refused))
+
+    def _try_waiting(self) -> np.ndarray:
+        """Accept or split the waiting pairs and their parts. Returns those that fail grossly."""
+        gross = []
+        for a, one in self._skeletons.items():  # parents before their children
+            while partners := self._waiting.pop(a, None):
+                others = [self._skeletons[b] for b in partners]
+                tables, errors = zip(*(self._tried(one, others, swap) for swap in self._directions))
+                for b, error, of_pair in zip(partners, np.max(errors, axis=0), zip(*tables)):
+                    if error <= self._allowance:
+                        self._accepted[a][b] = of_pair
+                        continue
+                    self._split(a, b)
+                    if error > fitted.GROSS_FAILURE * self._allowance:
+                        gross.append((a, b))
+        return _as_pairs(gross)
+
+    def _split(self, a: int, b: int) -> None:
+        one, other = self._clusters[a], self._clusters[b]
+        if one["tier"] and (not other["tier"] or one["radius"] >= other["radius"]):
+            for child in range(one["left"], one["left"] + 2):
+                self._waiting[child].append(b)
+        elif other["tier"]:
+            self._waiting[a] += range(other["left"], other["left"] + 2)
+        else:
+            self._refused.append((a, b))
+
+    def _tried(
+        self, one: Skeleton, others: list[Skeleton], swap: bool
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """For each of the others, the kernel between the skeletons, and the relative error."""
+
+        def table(here: np.ndarray, there: np.ndarray) -> np.ndarray:
+            return self._kernel.table(there, here).T if swap else self._kernel.table(here, there)
+
+        joined, first = table(one.points, np.hstack([other.points for other in others])), 0
+        couplings = [joined[:, first : (first := first + len(each.transfer))] for each in others]
+        halfway = np.hstack([part @ each.check_weights for part, each in zip(couplings, others)])
+        there = np.hstack([other.check_points for other in others])
+        squares, height = np.zeros((2, there.shape[1])), one.check_points.shape[1]
+        step = max(fitted.CHECK_POINTS, fitted.BATCH // there.shape[1])
+        for start in range(0, height, step):
+            exact = table(one.check_points[:, start : start + step], there)
+            misfit = one.check_weights[:, start : start + step].T @ halfway - exact
+            squares += [np.einsum("ij,ij->j", values, values) for values in (misfit, exact)]
+        widths = np.array([other.check_points.shape[1] for other in others])
+        sums = np.add.reduceat(squares, np.cumsum(widths) - widths, axis=1)
+        errors, sizes = np.sqrt(sums / (height * widths))
+        return couplings, errors / np.maximum(sizes, self._least_size)
+
+    def _accepted_beside(self, failed: np.ndarray) -> np.ndarray:
+        """The accepted pairs that touch one of these on both sides, and are at least as large."""
+        if not len(failed):
+            return failed
+        accepted = _as_pairs((a, b) for a, partners in self._accepted.items() for b in partners)
+        if not len(accepted):
+            return accepted
+        marks = sparse.csr_array((np.ones(len(failed), bool), failed.T), self._neighbours.shape)
+        is_beside = self._neighbours.T @ (marks + marks.T) @ self._neighbours
+        return accepted[is_beside[*accepted.T]]
+
+    @cached_property
+    def _neighbours(self) -> sparse.csr_array:
+        """Entry (a, b) is whether b shares a vertex with a, and is of the same or a higher tier."""
+        clusters, rows, used = self._clusters, self._cells.rows, np.array(list(self._skeletons))
+        counts = (clusters["stop"] - clusters["start"])[used]
+        vertices = rows[:, ranges(clusters["start"][used], counts)].T.ravel()
+        places = np.repeat(used, counts * len(rows)), vertices
+        shape = len(clusters), rows.max() + 1
+        holds = sparse.csr_array((np.ones(len(vertices), bool), places), shape)
+        touches = (holds @ holds.T).tocoo()
+        touches.data = clusters["tier"][touches.col] >= clusters["tier"][touches.row]
+        touches.eliminate_zeros()
+        return touches.tocsr()
 
 
-def _tried(
-    kernel: Kernel, one: Skeleton, others: list[Skeleton], swap: bool, least_size: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel between the skeletons, and for each of the others the relative error."""
-
-    def table(here: np.ndarray, there: list[np.ndarray]) -> np.ndarray:
-        joined = np.hstack(there)
-        return kernel.table(joined, here).T if swap else kernel.table(here, joined)
-
-    couplings = table(one.points, [other.points for other in others])
-    exact = table(one.check_points, [other.check_points for other in others])
-    halfway, first, parts = one.check_weights.T @ couplings, 0, []
-    for other in others:
-        parts.append(
-            halfway[:, first : (first := first + len(other.transfer))] @ other.check_weights
-        )
-    widths = np.array([part.shape[1] for part in parts])
-    errors, sizes = (
-        np.sqrt(np.add.reduceat((values**2).mean(axis=0), np.cumsum(widths) - widths) / widths)
-        for values in (np.hstack(parts) - exact, exact)
-    )
-    return couplings, errors / np.maximum(sizes, max(least_size, np.finfo(float).tiny))
+def _as_pairs(pairs: Iterable[tuple[int, int]]) -> np.ndarray:
+    return np.array(list(pairs), np.int32).reshape(-1, 2)

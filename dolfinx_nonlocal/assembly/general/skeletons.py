@@ -5,6 +5,7 @@ may oscillate or decay at any rate, so these are fitted to the kernel itself: to
 *proxies*, which are points drawn from the far partners of the cluster and of its ancestors.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,7 @@ class Skeleton:
         rows: The unknowns of those basis functions.
         check_points: Other points of the cluster, shape (dim, n).
         check_weights: The combination for each of them, shape (size, n).
+        scanned: How many of the first of them stand for the survey's scanned cells.
     """
 
     points: np.ndarray
@@ -38,6 +40,7 @@ class Skeleton:
     rows: np.ndarray
     check_points: np.ndarray
     check_weights: np.ndarray
+    scanned: int
 
 
 class SkeletonFitter:
@@ -97,15 +100,21 @@ class SkeletonFitter:
             parts = np.split(weights, [children[0].points.shape[1]], axis=1)
             weights = np.hstack([w @ child.check_weights for w, child in zip(parts, children)])
             others = np.hstack([child.check_points for child in children])
+            is_scanned = np.concatenate(
+                [np.arange(child.check_points.shape[1]) < child.scanned for child in children]
+            )
         else:
             shapes, rule_weights = cell_rule(dim, rung)
             rows, places = np.unique(self._cells.rows[:, cells], return_inverse=True)
             on_cells = weights.reshape(len(chosen), len(rule_weights), self._counts[index])
             moments = (shapes * rule_weights) @ on_cells * self._cells.volumes[cells]
             transfer = moments.reshape(len(chosen), places.size) @ np.eye(len(rows))[places.ravel()]
-            others = points
-        kept = random.permutation(others.shape[1])[: int(fitted.CHECK_POINTS * 2 ** (tier / 2))]
-        return Skeleton(points[:, chosen], transfer, rows, others[:, kept], weights[:, kept])
+            innermost = np.arange(len(rule_weights)) == shapes.min(axis=0).argmax()
+            others, is_scanned = points, np.outer(innermost, self._survey.is_scanned[cells]).ravel()
+        kept = _for_checks(others, is_scanned, int(fitted.CHECK_POINTS * 2 ** (tier / 2)), random)
+        return Skeleton(
+            points[:, chosen], transfer, rows, others[:, kept], weights[:, kept], is_scanned.sum()
+        )
 
     def _proxies(self, index: int, multiple: int, random: np.random.Generator) -> np.ndarray:
         wanted, drawn = fitted.PROXIES[self._kernel.dim - 1], []
@@ -154,6 +163,20 @@ class SkeletonFitter:
                 break
             before = moments
         return best, self._table(proxies[:, ~is_open], self._nodes(cells, best))
+
+
+def _for_checks(
+    points: np.ndarray, is_scanned: np.ndarray, fewest: int, random: np.random.Generator
+) -> np.ndarray:
+    """The scanned points, those in the cluster's corners, and random ones if these are too few.
+
+    A ridge of the kernel that only clips a pair of clusters shows in their corners first.
+    """
+    diagonals = np.array(list(itertools.product((-1, 1), repeat=len(points))))
+    turns = random.random(len(is_scanned))
+    turns[(diagonals @ points).argmax(axis=1)] = -1
+    turns[is_scanned] = -2
+    return np.argsort(turns, kind="stable")[: max(fewest, np.count_nonzero(turns < 0))]
 
 
 def _interpolation(table: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,11 @@
 """What a few samples tell about a kernel, before any pair of cells is integrated."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.assembly.general.faces import off_diagonal
 from dolfinx_nonlocal.assembly.general.kernel import Kernel
@@ -44,12 +46,15 @@ class Survey:
             measured against this.
         own_sizes: For each cell, roughly ∬|k| over the cell with itself.
         radial_rungs: For each cell, the first rule in t that resolves the kernel at the diagonal.
+        is_scanned: For each cell, whether the kernel is compared between it and all other such
+            cells. They are spread evenly, so that no larger spot in Ω × Ω can hide between them.
     """
 
     is_symmetric: bool
     mean: float
     own_sizes: np.ndarray
     radial_rungs: np.ndarray
+    is_scanned: np.ndarray
 
 
 def survey_kernel(comm: MPI.Comm, kernel: Kernel, cells: Cells, tol: float) -> Survey:
@@ -59,36 +64,51 @@ def survey_kernel(comm: MPI.Comm, kernel: Kernel, cells: Cells, tol: float) -> S
         drawn = random.choice(len(volumes), (2, fitted.SAMPLES), p=volumes / volumes.sum())
         samples = np.abs(kernel(*(cells.random_points(part, random) for part in drawn)))
         mean = np.sort(samples)[:-_OUTLIERS].mean()
-        is_symmetric = _is_symmetric(kernel, cells, tol, mean, random)
+        scanned = _spread_cells(cells)
+        is_symmetric = all(
+            (np.abs(forth - back) <= max(tol / 100, 1e-13) * (np.abs(forth) + mean)).all()
+            for forth, back in _both_ways(comm, kernel, cells, scanned, random)
+        )
         own = np.array_split(np.arange(len(volumes)), comm.size)[comm.rank]
         parts = np.array_split(own, 1 + len(own) // 1000)
         rays = [_along_rays(kernel, cells.corners[..., part], tol, mean) for part in parts]
     own_means, rungs = (concatenate_ranks(comm, np.concatenate(part)) for part in zip(*rays))
     own_sizes = own_means * volumes**2
     mean = max(mean, own_sizes.sum() / volumes.sum() ** 2)
-    return Survey(comm.allreduce(is_symmetric, MPI.LAND), float(mean), own_sizes, rungs)
+    is_scanned = np.bincount(scanned, minlength=len(volumes)) > 0
+    return Survey(comm.allreduce(is_symmetric, MPI.LAND), float(mean), own_sizes, rungs, is_scanned)
 
 
-def _is_symmetric(
-    kernel: Kernel, cells: Cells, tol: float, mean: float, random: np.random.Generator
-) -> bool:
-    """Tries a point of every cell against points at all distances, down to a tiny part of it."""
+def _spread_cells(cells: Cells) -> np.ndarray:
+    """As many as the scan can afford, at even steps along a path through Ω."""
+    count, dim = len(cells.volumes), len(cells.corners)
+    wanted = min(count, int((fitted.SCANNED_PAIRS[dim - 1] * count) ** 0.5))
+    path = KDTree(cells.corners.mean(axis=1).T, leafsize=1).indices
+    return path[np.linspace(0, count - 1, wanted).round().astype(int)]
+
+
+def _both_ways(
+    comm: MPI.Comm, kernel: Kernel, cells: Cells, scanned: np.ndarray, random: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of k(x, y) and of k(y, x)."""
+    # A point of every cell against points at all distances, down to a tiny part of that cell.
     count = len(cells.volumes)
     every = np.arange(max(count, fitted.SAMPLES)) % count
     for here in np.array_split(every, len(every) // fitted.SAMPLES):
         x = cells.random_points(here, random)
         # Cells that are close in the plan's order are close in space.
         steps = (count ** random.random(len(here))).astype(int)
-        partners = [
-            cells.random_points(there % count, random)
-            for there in (here + steps, random.integers(count, size=len(here)))
-        ]
+        apart = cells.random_points((here + steps) % count, random)
         spans = x - cells.random_points(here, random)
-        for y in (*partners, off_diagonal(x, spans, 1e-4 ** random.random(len(here)))):
-            forth, back = kernel(x, y), kernel(y, x)
-            if (np.abs(forth - back) > max(tol / 100, 1e-13) * (np.abs(forth) + mean)).any():
-                return False
-    return True
+        for y in (apart, off_diagonal(x, spans, 1e-4 ** random.random(len(here)))):
+            yield kernel(x, y), kernel(y, x)
+
+    # This rank's share of all pairs of scanned cells.
+    firsts, seconds = (cells.random_points(scanned, random) for _ in range(2))
+    step = max(1, fitted.BATCH // len(scanned))
+    for start in range(0, len(scanned), step)[comm.rank :: comm.size]:
+        x, y = firsts[:, start : start + step, None], seconds[:, None, start:]
+        yield kernel(x, y), kernel(y, x)
 
 
 def _along_rays(

@@ -42,6 +42,10 @@ MORE_PROXIES = (1, 2, 4)  # times as many, while the skeleton has over half as m
 SKELETON_ALLOWANCE = (0.001, 0.3, 0.3)  # times the tolerance: for the norm over all proxies
 CHECK_ALLOWANCE = (0.01, 0.5, 0.5)  # the same for the root mean square on a pair of clusters
 CHECK_POINTS = 16  # in a cluster of tier 0; twice as many for every two tiers above
+# Check points also lie in the *scanned* cells, which have this many pairs for each cell of Ω. That
+# adds about a twentieth to the kernel's calls, and bounds the size of a spot that can go unseen.
+SCANNED_PAIRS = (110, 600, 4000)
+GROSS_FAILURE = 30  # times the check's allowance; smooth kernels seldom fail by as much
 HIERARCHICAL_FROM = (1000, 2000, 4000)  # unknowns from which dense storage only costs time
 BYTES_PER_COUPLING = 20  # at the peak of assembly
 BYTES_PER_NEAR_PAIR = (50, 15, 4)  # of cells; the same
