@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_nonlocal.operators import weighted
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits
-from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_callable
+from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_pair_function
 from dolfinx_nonlocal.operators.coefficients.operator import WithCoefficient
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.p_laplacian import normalisation
@@ -49,7 +49,8 @@ class FractionalLaplacian(Operator):
                     f"weight grows like t^(−{growth:g}) toward 0, so the energy is infinite. "
                     f"For s = {self.s:g} that power must stay below {2 - 2 * self.s:g}."
                 )
-        check_callable(self.coefficient)
+        if self.coefficient is not None:
+            check_pair_function("coefficient", self.coefficient)
 
     def __repr__(self) -> str:
         extra = "" if self.coefficient is None else f", coefficient={self.coefficient!r}"

@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_nonlocal.operators.base import Operator, Traits
+from dolfinx_nonlocal.operators.coefficients.function import check_pair_function
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.support.checks import real_in
 
@@ -33,10 +34,7 @@ class IntegralOperator(Operator):
     singularity: float = 0
 
     def __post_init__(self) -> None:
-        if not callable(self.kernel):
-            raise TypeError(
-                f"kernel must be a function of x and y, not {type(self.kernel).__name__}."
-            )
+        check_pair_function("kernel", self.kernel)
         singularity = real_in("singularity", self.singularity, 0, 3, closed="[")
         object.__setattr__(self, "singularity", singularity)
 

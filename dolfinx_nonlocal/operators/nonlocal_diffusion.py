@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits, ball_volume
-from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_callable
+from dolfinx_nonlocal.operators.coefficients.function import PairFunction, check_pair_function
 from dolfinx_nonlocal.operators.coefficients.operator import WithCoefficient
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.weighted import (
@@ -45,7 +45,8 @@ class NonlocalDiffusion(Operator):
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", real_in("horizon", self.horizon, 0))
         one_of("kernel", self.kernel, _KERNELS)
-        check_callable(self.coefficient)
+        if self.coefficient is not None:
+            check_pair_function("coefficient", self.coefficient)
 
     def __repr__(self) -> str:
         extra = "" if self.coefficient is None else f", coefficient={self.coefficient!r}"

@@ -3,9 +3,11 @@
 import itertools
 from dataclasses import replace
 
+import dolfinx
 import numpy as np
 import plain_assembler as plain
 import pytest
+import ufl
 from scipy.special import erfc
 from test_plain_assembler import errors, tiny_case
 from tools import WORLD, error, function, matrix_of, small_domain, solved
@@ -287,13 +289,45 @@ def test_a_coefficient_that_rules_cannot_follow_is_warned_of(a, dim, cause):
         (lambda x, y: 1.0 * (x[0] > 0) * (y[0] > 0), "positive, but is 0"),
         (lambda x, y: 1 + (x - y) ** 2, "one value for each pair"),
         (lambda x, y: np.exp(-np.linalg.norm(x - y)), "one value for each pair"),
-        (lambda x, y: 2 + np.tanh(x[0]), "symmetric"),
+        (lambda x, y: 2 + np.tanh(x[0]), "symmetric.* a different model"),
         (lambda x, y: 1 + x[0] ** 2 + y[0] ** 2, "diverges"),
     ],
 )
 def test_a_bad_coefficient_is_named(a, cause):
     with pytest.raises(ValueError, match=cause):
         nl.NonlocalForm(nl.FractionalLaplacian(0.3, coefficient=a), small_domain(1))
+
+
+@pytest.mark.parametrize(
+    "make_operator",
+    [
+        lambda a: nl.FractionalLaplacian(0.3, coefficient=a),
+        lambda a: nl.NonlocalDiffusion(0.3, coefficient=a),
+        nl.IntegralOperator,
+    ],
+)
+def test_what_is_no_function_of_two_points_is_named(make_operator):
+    domain = small_domain(1)
+    field = dolfinx.fem.Function(domain.V)
+    for a, cause in [
+        (field, "a Function of DOLFINx"),
+        (dolfinx.fem.Constant(domain.mesh, 2.0), "a Constant of DOLFINx"),
+        (1 + ufl.SpatialCoordinate(domain.mesh)[0], "UFL"),
+        (field * domain.dx, "a Form"),
+        (field.x.array, "ndarray"),
+        (2, "int"),
+        (lambda x: 1 + x[0], "other arguments"),
+    ]:
+        with pytest.raises(TypeError, match=f"function of x and y, not .*{cause}.* lambda x, y"):
+            make_operator(a)
+
+
+def test_ufl_inside_a_coefficient_gets_the_remedy():
+    domain = small_domain(1)
+    field, constant = dolfinx.fem.Function(domain.V), dolfinx.fem.Constant(domain.mesh, 2.0)
+    for a in (lambda x, y: field(x) + field(y), lambda x, y: constant, lambda x, y: ufl.exp(x[0])):
+        with pytest.raises((TypeError, ValueError), match="Write it in NumPy"):
+            nl.NonlocalForm(nl.FractionalLaplacian(0.3, coefficient=a), domain)
 
 
 @pytest.mark.parallel
@@ -326,8 +360,6 @@ def test_names_and_files(tmp_path):
         repr(nl.FractionalLaplacian(0.5)) == "FractionalLaplacian(s=0.5, horizon=inf, weight=None)"
     )
     assert repr(nl.NonlocalDiffusion(1)) == "NonlocalDiffusion(horizon=1.0, kernel='constant')"
-    with pytest.raises(TypeError, match="function a"):
-        nl.NonlocalDiffusion(1, coefficient=2)
     for operator in (nl.NonlocalDiffusion(0.3, coefficient=wavy), nl.ConvexEnergy(np.square, 1)):
         problem = nl.NonlocalProblem(operator, small_domain(1), f=1)
         problem.solve()

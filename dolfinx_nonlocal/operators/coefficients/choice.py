@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx_nonlocal.operators.coefficients.function import distance
 from dolfinx_nonlocal.operators.coefficients.means import (
+    MeanRule,
     Means,
     RayRule,
-    Rule,
     averaging_tail,
     foot_rule,
     settling_tail,
@@ -132,7 +132,7 @@ class RayRules:
 
     def _tails(
         self, x: np.ndarray, y: np.ndarray, r: np.ndarray, scale: np.ndarray, counts: list[int]
-    ) -> tuple[list[Rule], list[np.ndarray]]:
+    ) -> tuple[list[MeanRule], list[np.ndarray]]:
         """Rules for the tail, cheapest first, and each one's errors on the trial rays."""
         means, order = self._means, 2 - self._means.beta
         origin, step = x[..., None], ((y - x) * means.ray_end / r)[..., None]
@@ -141,7 +141,7 @@ class RayRules:
         def values(stretches: np.ndarray) -> np.ndarray:
             return means.coefficient(origin, origin + stretches * step)
 
-        def integral(rule: Rule) -> np.ndarray:
+        def integral(rule: MeanRule) -> np.ndarray:
             return share_of_ray * (values(rule.points) @ rule.weights)
 
         means.coefficient.check_symmetry(origin, origin + np.array([1, 3]) * step, scale[:, None])
@@ -226,7 +226,7 @@ class TouchingRules:
     ) -> None:
         self._means, self._probes, dim = means, probes, means.coefficient.dim
         self._allowed, self.error = _allowed_error(tol, dim), 0.0
-        self.feet: dict[PairKind, Rule] = {}
+        self.feet: dict[PairKind, MeanRule] = {}
         self.scale_counts: dict[PairKind, int] = {}
         omega, third = probes.omega, fitted.PROBED_PAIRS // 3
         hardest = omega[np.argsort(lengths[omega] / probes.radii[omega], kind="stable")[:third]]
@@ -274,7 +274,7 @@ class TouchingRules:
         self, kind: PairKind, foot: np.ndarray, x: np.ndarray, y: np.ndarray,
         least: np.ndarray | float, ray_rule: RayRule | None,
     ) -> int:  # fmt: skip
-        feet, r = Rule(foot[..., None], np.ones(1)), distance(x, y)
+        feet, r = MeanRule(foot[..., None], np.ones(1)), distance(x, y)
 
         def mean(count: int) -> np.ndarray:
             return self._means.over_touching(x, y, r, kind, feet, count, ray_rule)
@@ -283,7 +283,7 @@ class TouchingRules:
         self.error = max(self.error, error)
         return count
 
-    def _feet(self, kind: PairKind, cells: np.ndarray) -> Rule:
+    def _feet(self, kind: PairKind, cells: np.ndarray) -> MeanRule:
         """Tried with x and y near two corners of the cell that holds the shared face."""
         probes = self._probes
         # A mesh orders the corners by position, so its first faces would favour some directions.
@@ -294,7 +294,7 @@ class TouchingRules:
 
         def mean(degree: int) -> np.ndarray:
             shapes, weights = foot_rule(kind.shared, degree)
-            feet = Rule(face @ shapes, weights)
+            feet = MeanRule(face @ shapes, weights)
             return self._means.over_touching(x, y, r, kind, feet, min(self.scale_counts[kind], 4))
 
         degree, error = _converged(fitted.FOOT_DEGREES, _FINEST_FEET, mean, 0.0, self._allowed)

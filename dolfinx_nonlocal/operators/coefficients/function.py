@@ -1,5 +1,6 @@
 """Checked calls of a user's coefficient."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +10,34 @@ import numpy as np
 type PairFunction = Callable[[np.ndarray, np.ndarray], Any]
 
 _ASYMMETRY = 1e-9  # relative; more than rounding explains
+_HOW_TO_WRITE = (
+    "Write it in NumPy, for two arrays of points of shape (3, n): lambda x, y: 2.0 for a constant, "
+    "or lambda x, y: (k(x) + k(y)) / 2 for a formula k. For values on a mesh, make k with "
+    "scipy.interpolate, and for a Constant c use float(c)."
+)
 
 
-def check_callable(coefficient: object) -> None:
-    """For an operator's constructor."""
-    if coefficient is not None and not callable(coefficient):
-        raise TypeError(
-            f"coefficient must be a function a(x, y), not {type(coefficient).__name__}."
-        )
+def check_pair_function(name: str, function: object) -> None:
+    """For an operator's constructor. UFL's objects can be called, but not with arrays."""
+    if hasattr(function, "ufl_shape") or hasattr(function, "ufl_domains"):
+        found = f"a {type(function).__name__} of DOLFINx or UFL, which cannot take pairs of points"
+    elif not callable(function):
+        found = type(function).__name__
+    elif not _takes_two_arguments(function):
+        found = "a function with other arguments"
+    else:
+        return
+    raise TypeError(f"{name} must be a function of x and y, not {found}. {_HOW_TO_WRITE}")
+
+
+def _takes_two_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind("x", "y")
+    except TypeError:
+        return False
+    except ValueError:  # a compiled function may not tell
+        pass
+    return True
 
 
 def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -39,10 +60,16 @@ class Coefficient:
             x, y = np.broadcast_arrays(x, y)
         flat_x, flat_y = x.reshape(3, -1), y.reshape(3, -1)
         flat_x.flags.writeable = flat_y.flags.writeable = False
-        with np.errstate(all="ignore"):
-            values = np.asarray(self.function(flat_x, flat_y))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.function(flat_x, flat_y))
+        except (TypeError, ValueError) as error:  # as when it calls a Function, or UFL
+            error.add_note(f"The coefficient raised this. {_HOW_TO_WRITE}")
+            raise
         if values.dtype.kind not in "fiub":
-            raise TypeError(f"coefficient must return real numbers, not {values.dtype}.")
+            raise TypeError(
+                f"coefficient must return real numbers, not {values.dtype}. {_HOW_TO_WRITE}"
+            )
         # One number is a constant only if a single pair gives it too. A norm without axis=0 won't.
         if values.ndim == 0 and values == self.function(flat_x[:, :1], flat_y[:, :1]):
             return np.full(x.shape[1:], float(values))
@@ -74,7 +101,9 @@ class Coefficient:
             raise ValueError(
                 f"coefficient must be symmetric, but a(x, y) = {forth[differs][0]:.10g} and "
                 f"a(y, x) = {back[differs][0]:.10g} at {self.where(x, y, differs)}. "
-                "The energy sees only (a(x, y) + a(y, x))/2, so pass that."
+                "This operator comes from an energy, in which a pair of points has one strength. "
+                "The mean of the two would be a different model. For a kernel that is not "
+                "symmetric but integrable, use IntegralOperator."
             )
 
     def where(self, x: np.ndarray, y: np.ndarray, mask: np.ndarray) -> str:

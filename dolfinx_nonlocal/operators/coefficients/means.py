@@ -22,7 +22,7 @@ _CHUNK = 2**14  # pairs for one call of the coefficient; its temporaries then st
 _FADE = 8  # a window erfc(_FADE·(u − ½))/2 on [0, 1] reaches 1 and 0 to within 1e-8
 
 
-class Rule(NamedTuple):
+class MeanRule(NamedTuple):
     """Both have the rule's points along their last axis."""
 
     points: np.ndarray
@@ -30,22 +30,22 @@ class Rule(NamedTuple):
 
 
 @functools.cache
-def gauss(count: int, exponent: float = 0.0) -> Rule:
+def gauss(count: int, exponent: float = 0.0) -> MeanRule:
     """For ∫₀¹ t^exponent·f(t) dt."""
-    return Rule(*roots_sh_jacobi(count, exponent + 1, exponent + 1))
+    return MeanRule(*roots_sh_jacobi(count, exponent + 1, exponent + 1))
 
 
 @functools.cache
-def foot_rule(shared: int, degree: int) -> Rule:
+def foot_rule(shared: int, degree: int) -> MeanRule:
     """For σ, by its barycentric coordinates in the shared face."""
     if shared == 1:
-        return Rule(np.ones((1, 1)), np.ones(1))
+        return MeanRule(np.ones((1, 1)), np.ones(1))
     cell = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
     points, weights = map(np.asarray, basix.make_quadrature(cell[shared - 2], degree))
-    return Rule(np.vstack([1 - points.sum(axis=1), points.T]), weights / weights.sum())
+    return MeanRule(np.vstack([1 - points.sum(axis=1), points.T]), weights / weights.sum())
 
 
-def settling_tail(order: float, count: int, span: float = 1.0, last: int = 4) -> Rule:
+def settling_tail(order: float, count: int, span: float = 1.0, last: int = 4) -> MeanRule:
     """For ∫₁^∞ τ^(−1−order)·f(τ) dτ, if f has a limit.
 
     It has `count` points in log τ up to `span`, and `last` ones in 1/τ beyond.
@@ -53,23 +53,23 @@ def settling_tail(order: float, count: int, span: float = 1.0, last: int = 4) ->
     inverses, weights = gauss(last, order - 1)
     shares, share_weights = gauss(count) if count else np.zeros((2, 0))
     within = share_weights * math.log(span) * span ** (-order * shares)
-    return Rule(np.r_[span**shares, span / inverses], np.r_[within, weights * span**-order])
+    return MeanRule(np.r_[span**shares, span / inverses], np.r_[within, weights * span**-order])
 
 
-def averaging_tail(order: float, count: int, span: float) -> Rule:
+def averaging_tail(order: float, count: int, span: float) -> MeanRule:
     """The same if f oscillates for ever: it fades into its own mean on the way to `span`."""
     shares, share_weights = gauss(count)
     points, fade = 1 + (span - 1) * shares, _FADE * (shares - 0.5)
     weights = share_weights * (span - 1) * points ** (-1 - order) * erfc(fade) / 2
     for_mean = share_weights * np.exp(-(fade**2))
-    return Rule(points, weights + (1 / order - weights.sum()) * for_mean / for_mean.sum())
+    return MeanRule(points, weights + (1 / order - weights.sum()) * for_mean / for_mean.sum())
 
 
 class RayRule(NamedTuple):
     """Gauss points up to `Means.ray_end`, and a tail beyond it, in multiples of that length."""
 
     start_count: int
-    tail: Rule = Rule(np.zeros(0), np.zeros(0))
+    tail: MeanRule = MeanRule(np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Means:
         return _quotient(*self.ray_sums(x, y, r, rule))
 
     def over_touching(
-        self, x: np.ndarray, y: np.ndarray, r: np.ndarray, kind: PairKind, feet: Rule,
+        self, x: np.ndarray, y: np.ndarray, r: np.ndarray, kind: PairKind, feet: MeanRule,
         scale_count: int, ray_rule: RayRule | None = None,
     ) -> np.ndarray:  # fmt: skip
         """Over the pairs (1 − t)σ + t·x and (1 − t)σ + t·y, and for a facet over their rays too.

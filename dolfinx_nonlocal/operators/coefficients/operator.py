@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx_nonlocal.operators.base import Operator, Region, Traits
 from dolfinx_nonlocal.operators.coefficients.choice import RayRules, TouchingRules
 from dolfinx_nonlocal.operators.coefficients.function import Coefficient, PairFunction
-from dolfinx_nonlocal.operators.coefficients.means import Means, Rule
+from dolfinx_nonlocal.operators.coefficients.means import MeanRule, Means
 from dolfinx_nonlocal.operators.coefficients.relay import RelayedIntegrand
 from dolfinx_nonlocal.operators.coefficients.smoothness import CellProbes
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
@@ -91,7 +91,7 @@ def _factor(
         if not kind.shared:
             return means.along_rays(x, y, r, ray_rule)
     shapes, weights = touching.feet[kind]
-    feet = Rule((batch["shared_face"][: kind.shared].T @ shapes)[:, None], weights)
+    feet = MeanRule((batch["shared_face"][: kind.shared].T @ shapes)[:, None], weights)
     return means.over_touching(x, y, r, kind, feet, touching.scale_counts[kind], ray_rule)
 
 

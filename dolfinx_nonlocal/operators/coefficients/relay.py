@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_nonlocal.operators.integrand import BATCH, Integrand, PairKind, evaluate
 from dolfinx_nonlocal.support.simd.compiler import Record
 
-type Factor = Callable[[PairKind, np.ndarray, int], np.ndarray]  # (kind, BATCH record, count)
+type BatchFactor = Callable[[PairKind, np.ndarray, int], np.ndarray]  # (kind, BATCH record, count)
 
 # The parameters. A double holds an address exactly.
 _PLAIN, _PLAIN_PARAMETERS, _CALLBACK, _KIND, _INTERRUPTED = range(5)
@@ -44,7 +44,7 @@ class RelayedIntegrand(Integrand):
         factor: The factor for a batch.
     """
 
-    def __init__(self, plain: Integrand, factor: Factor, dim: int) -> None:
+    def __init__(self, plain: Integrand, factor: BatchFactor, dim: int) -> None:
         self._plain = plain
         kinds: list[PairKind] = []
         errors: list[BaseException] = []
