@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_nonlocal.assembly.general.far import Coupler
 from dolfinx_nonlocal.assembly.general.kernel import Kernel
 from dolfinx_nonlocal.assembly.general.matrices import Part
-from dolfinx_nonlocal.assembly.general.near import NearField
+from dolfinx_nonlocal.assembly.general.near import NearIntegrator
 from dolfinx_nonlocal.assembly.general.skeletons import Basis, SkeletonFitter
 from dolfinx_nonlocal.assembly.general.survey import Cells, Survey
 from dolfinx_nonlocal.assembly.plan.ownership import equal_parts
@@ -50,12 +50,12 @@ def assemble_part(
     near = np.r_[np.c_[leaves, plan.partners], concatenate_ranks(comm, couplings.refused)]
     counts = (clusters["stop"] - clusters["start"]).astype(np.int64)
     near = own_share(near, counts, fitted.BYTES_PER_NEAR_PAIR[kernel.dim - 1])
-    field = NearField(kernel, cells, survey, tol)
+    integrator = NearIntegrator(kernel, cells, survey, tol)
     with raising_together(comm):
-        matrix = field.matrix(clusters, near, unknowns.count)
+        matrix = integrator.matrix(clusters, near, unknowns.count)
 
     # 4. Hold each cell's errors against the size of its rows.
-    sizes, errors = sum_over_ranks(comm, np.array([field.sizes, field.errors]))
+    sizes, errors = sum_over_ranks(comm, np.array([integrator.sizes, integrator.errors]))
     sizes = np.maximum(sizes, survey.mean * cells.volumes * cells.volumes.sum())
     if (errors > tol * sizes).any():
         worst = np.argmax(shares := errors / np.maximum(sizes, np.finfo(float).tiny))

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from dolfinx_nonlocal.assembly.general.kernel import Kernel
-from dolfinx_nonlocal.assembly.general.skeletons import Basis, Skeleton
+from dolfinx_nonlocal.assembly.general.skeletons import Basis, FittedSkeleton
 from dolfinx_nonlocal.assembly.general.survey import Cells, Survey
 from dolfinx_nonlocal.assembly.plan.accuracy import Accuracy
 from dolfinx_nonlocal.assembly.plan.plan import ranges
@@ -56,8 +56,8 @@ class Coupler:
     """Couples pairs of clusters through their skeletons, wherever that reproduces the kernel."""
 
     def __init__(
-        self, clusters: np.ndarray, skeletons: dict[int, Skeleton], kernel: Kernel, cells: Cells,
-        survey: Survey, tol: float,
+        self, clusters: np.ndarray, skeletons: dict[int, FittedSkeleton], kernel: Kernel,
+        cells: Cells, survey: Survey, tol: float,
     ) -> None:  # fmt: skip
         self._clusters, self._skeletons, self._kernel = clusters, skeletons, kernel
         self._cells, self._least_size = cells, max(survey.mean, np.finfo(float).tiny)
@@ -117,7 +117,7 @@ class Coupler:
             self._refused.append((a, b))
 
     def _tried(
-        self, one: Skeleton, others: list[Skeleton], swap: bool
+        self, one: FittedSkeleton, others: list[FittedSkeleton], swap: bool
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """For each of the others, the kernel between the skeletons, and the relative error."""
 
@@ -137,15 +137,18 @@ class Coupler:
         widths = np.array([other.check_points.shape[1] for other in others])
         sums = np.add.reduceat(squares, np.cumsum(widths) - widths, axis=1)
         errors, sizes = np.sqrt(sums / (height * widths))
-        return couplings, errors / np.maximum(sizes, self._least_size)
+        with np.errstate(over="ignore"):  # the kernel may be 0 at all samples
+            return couplings, errors / np.maximum(sizes, self._least_size)
 
     def _accepted_beside(self, failed: np.ndarray) -> np.ndarray:
-        """The accepted pairs that touch one of these on both sides, and are at least as large."""
-        if not len(failed):
-            return failed
+        """The accepted pairs that touch one of these on both sides, and are at least as large.
+
+        Those of tier 0 are left out: their check points lie so close that nothing slips through.
+        """
         accepted = _as_pairs((a, b) for a, partners in self._accepted.items() for b in partners)
-        if not len(accepted):
-            return accepted
+        accepted = accepted[self._clusters["tier"][accepted].any(axis=1)]
+        if not (len(failed) and len(accepted)):
+            return _as_pairs([])
         marks = sparse.csr_array((np.ones(len(failed), bool), failed.T), self._neighbours.shape)
         is_beside = self._neighbours.T @ (marks + marks.T) @ self._neighbours
         return accepted[is_beside[*accepted.T]]

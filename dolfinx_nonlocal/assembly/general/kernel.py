@@ -45,8 +45,11 @@ class Kernel:
 
     def table(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Each of m points x against each of n points y, shape (m, n)."""
-        table, step = np.empty((x.shape[1], y.shape[1])), max(1, BATCH // max(y.shape[1], 1))
-        for start in range(0, len(table) if table.size else 0, step):
+        table = np.empty((x.shape[1], y.shape[1]))
+        if not table.size:
+            return table
+        step = max(1, BATCH // y.shape[1])
+        for start in range(0, len(table), step):
             table[start : start + step] = self(x[:, start : start + step, None], y[:, None])
         return table
 

@@ -14,7 +14,7 @@ from dolfinx_nonlocal.assembly.plan.plan import ranges, runs
 from dolfinx_nonlocal.support.calibration import integral as fitted
 
 
-class NearField:
+class NearIntegrator:
     """Integrates pairs of cells. For a symmetric kernel it gives H, where the matrix is H + Hᵀ.
 
     Attributes:

@@ -22,7 +22,7 @@ from dolfinx_nonlocal.support.parallel import raising_together
 
 
 @dataclass(frozen=True)
-class Skeleton:
+class FittedSkeleton:
     """For y far away, k(x, y) is a combination of k at the skeleton's points, whatever x.
 
     Attributes:
@@ -57,9 +57,9 @@ class SkeletonFitter:
         self._partners = by_first(np.r_[plan.far, plan.far[:, ::-1]], len(clusters))
         self._points = cells.random_points(np.arange(len(cells.volumes)), np.random.default_rng(1))
 
-    def fit(self, comm: MPI.Comm) -> dict[int, Skeleton]:
+    def fit(self, comm: MPI.Comm) -> dict[int, FittedSkeleton]:
         """Those of the clusters in far pairs and of their descendants, on every rank."""
-        tiers, skeletons = self._clusters["tier"], dict[int, Skeleton]()
+        tiers, skeletons = self._clusters["tier"], dict[int, FittedSkeleton]()
         for tier in range(tiers.max() + 1):
             with raising_together(comm):
                 own = {
@@ -75,11 +75,13 @@ class SkeletonFitter:
         above = self._parents[index]
         return [self._partners[index], *(self._partners_upward(above) if above >= 0 else [])]
 
-    def _fit(self, index: int, skeletons: dict[int, Skeleton]) -> Skeleton:
+    def _fit(self, index: int, skeletons: dict[int, FittedSkeleton]) -> FittedSkeleton:
         dim, cluster = self._kernel.dim, self._clusters[index]
         random = np.random.default_rng(index)  # so that the number of ranks does not matter
         cells, tier = slice(cluster["start"], cluster["stop"]), cluster["tier"]
-        children = [skeletons[cluster["left"] + k] for k in range(2 if tier else 0)]
+        children = []
+        if tier:
+            children = [skeletons[cluster["left"]], skeletons[cluster["left"] + 1]]
         for multiple in fitted.MORE_PROXIES:
             proxies = self._proxies(index, multiple, random)
             if children:
@@ -112,7 +114,7 @@ class SkeletonFitter:
             innermost = np.arange(len(rule_weights)) == shapes.min(axis=0).argmax()
             others, is_scanned = points, np.outer(innermost, self._survey.is_scanned[cells]).ravel()
         kept = _for_checks(others, is_scanned, int(fitted.CHECK_POINTS * 2 ** (tier / 2)), random)
-        return Skeleton(
+        return FittedSkeleton(
             points[:, chosen], transfer, rows, others[:, kept], weights[:, kept], is_scanned.sum()
         )
 
@@ -205,7 +207,9 @@ class Basis:
         sizes, starts: For each cluster, the number of its points, and the place of the first.
     """
 
-    def __init__(self, clusters: np.ndarray, skeletons: dict[int, Skeleton], rows: int) -> None:
+    def __init__(
+        self, clusters: np.ndarray, skeletons: dict[int, FittedSkeleton], rows: int
+    ) -> None:
         self.sizes = np.zeros(len(clusters), np.int64)
         self.sizes[list(skeletons)] = [len(each.transfer) for each in skeletons.values()]
         self.starts = np.cumsum(self.sizes) - self.sizes
