@@ -9,6 +9,8 @@ from scipy import linalg, optimize, special
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.assembly.setup import make_assembler
+from dolfinx_nonlocal.support.calibration import integral as fitted
+from dolfinx_nonlocal.support.simplex import simplex_rule
 
 WORLD = MPI.COMM_WORLD
 
@@ -184,6 +186,73 @@ def test_compression_follows_the_kernel(kernel):
     plain = hats @ kernel(x[:, :, None], x[:, None]) @ hats.T
     apart = np.abs(np.subtract.outer(*[np.arange(cells + 1)] * 2)) > 1
     assert np.abs(matrix - plain)[apart].max() < 1e-6 * np.abs(plain).max()
+
+
+def bell(t, width):
+    return np.exp(-((t / width) ** 2))
+
+
+def bell_mass(centre, width):
+    """Its integral over (0, 1)."""
+    return (
+        width * np.pi**0.5 / 2 * (special.erf(centre / width) + special.erf((1 - centre) / width))
+    )
+
+
+def assert_rows_add_up(kernel, domain, over_y, **options):
+    """Each row's sum against `over_y`, which is ∫ kernel(x, y) dy, as `assembly_tol` promises."""
+    shapes, weights = simplex_rule(domain.dim + 1, 14)
+    cells = domain.V.dofmap.list[: domain.mesh.topology.index_map(domain.dim).size_local]
+    corners = domain.V.tabulate_dof_coordinates()[cells, : domain.dim]
+    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / special.factorial(domain.dim)
+    loads = (over_y(corners.transpose(2, 0, 1) @ shapes) * weights) @ shapes.T * volumes[:, None]
+    exact = dolfinx.fem.Function(domain.V).x
+    np.add.at(exact.array, cells, loads)
+    exact.scatter_reverse(dolfinx.la.InsertMode.add)
+
+    form = form_of(kernel, domain, **options)
+    exact, (ones, sums) = form.restrict(exact.petsc_vec), form.jacobian().createVecs()
+    ones.set(1)
+    form.jacobian().mult(ones, sums)
+    sizes = np.maximum(exact.array, exact.sum() / exact.size)
+    assert WORLD.allreduce((abs(sums - exact).array / sizes).max(), MPI.MAX) < 1e-5
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("storage", ["dense", "hierarchical"])
+@pytest.mark.parametrize(("slope", "offset"), [(-1, 0.93), (0.4, 0.5), (-0.2, 0.3), (1, 0.61)])
+def test_a_ridge_two_cells_wide_in_any_direction(slope, offset, storage):
+    width = 2 / 1200
+    assert_rows_add_up(
+        lambda x, y: bell(y[0] - slope * x[0] - offset, width), cube(1, 1200),
+        lambda x: bell_mass(slope * x[0] + offset, width), storage=storage,
+    )  # fmt: skip
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("background", [0, 0.01])
+@pytest.mark.parametrize(("dim", "cells"), [(1, 3000), (2, 30)])
+def test_a_lone_bump_far_from_the_diagonal(dim, cells, background):
+    """It is also all that keeps the kernel from being symmetric."""
+
+    def bump(z, centre):
+        return bell(z[:dim] - centre, 1.5 / cells).prod(axis=0)
+
+    assert_rows_add_up(
+        lambda x, y: background + bump(x, 0.13) * bump(y, 0.81), cube(dim, cells),
+        lambda x: background + bump(x, 0.13) * bell_mass(0.81, 1.5 / cells) ** dim,
+        storage="hierarchical",
+    )  # fmt: skip
+
+
+@pytest.mark.parallel
+def test_a_ridge_is_followed_where_the_scan_is_too_coarse_for_it(monkeypatch):
+    monkeypatch.setattr(fitted, "SCANNED_PAIRS", (0.01, 0, 0))  # as on a far larger mesh
+    width = 1 / 4000
+    assert_rows_add_up(
+        lambda x, y: bell(y[0] + x[0] - 0.93, width), cube(1, 4000),
+        lambda x: bell_mass(0.93 - x[0], width),
+    )  # fmt: skip
 
 
 def test_work_grows_linearly():
