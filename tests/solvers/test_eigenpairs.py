@@ -159,6 +159,77 @@ def test_multiple_eigenvalues_come_as_often_as_they_count(is_compact):
     assert nl.eigenpairs(operator, domain, 3)[0] == pytest.approx(exact, rel=1e-6)
 
 
+def interval(low, high):
+    return {"eps_interval": (low, high)}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("strength", "length"), [(1, 1), (1e-12, 1), (1e12, 1), (1, 1e-12), (1, 1e12)]
+)
+def test_any_units_and_the_ends_of_an_interval(strength, length):
+    domain = nl.meshes.interval(WORLD, 0, length, h=length / 24)
+    operator = nl.FractionalLaplacian(0.6, coefficient=lambda x, y: strength)
+    exact = spectrum(operator, domain, boundary="neumann")
+    for options, wanted in [
+        ({}, exact[:3]),
+        ({"eps_type": "gd"}, exact[:3]),
+        (interval(0, exact[3]), exact[:4]),
+        (interval(-exact[1], 0), exact[:1]),
+        (interval(exact[9], exact[11]), exact[9:12]),
+        (interval(exact[9] * (1 + 1e-6), exact[11] * (1 - 1e-6)), exact[10:11]),
+        (interval(exact[-2], 1e15 * exact[-1]), exact[-2:]),
+        (interval(100 * exact[-1], 200 * exact[-1]), exact[:0]),
+        ({"eps_target": 1e15 * exact[-1]}, exact[:-4:-1]),
+    ]:
+        values, _ = nl.eigenpairs(operator, domain, 3, boundary="neumann", petsc_options=options)
+        assert values == pytest.approx(wanted, rel=1e-8, abs=1e-10 * exact[1]), options
+
+
+def test_a_sparse_factor_in_small_units():
+    operator = nl.NonlocalDiffusion(0.2, coefficient=lambda x, y: 1e-18)
+    exact = spectrum(operator, LINE)
+    options = {"eps_target": exact[4]}
+    values, _ = nl.eigenpairs(operator, LINE, storage="sparse", petsc_options=options)
+    assert values / exact[4] == pytest.approx(1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("strength", [1e-12, 1e12])
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda x, y: 1,
+        lambda x, y: np.exp(-((x[0] - y[0]) ** 2)),
+        lambda x, y: np.exp(-((x[0] + y[0]) ** 2)),  # the signs alternate
+    ],
+)
+def test_a_smooth_kernel_down_to_rounding(kernel, strength):
+    operator = nl.IntegralOperator(lambda x, y: strength * kernel(x, y))
+    exact = spectrum(operator, LINE)[::-1]
+    for options, wanted in [
+        ({}, exact[:30]),
+        ({"eps_largest_magnitude": None}, exact[np.argsort(-abs(exact))[:30]]),
+        (interval(1e-10 * strength, 1e6 * strength), exact[exact > 1e-10 * strength][::-1]),
+    ]:
+        values, _ = nl.eigenpairs(operator, LINE, 30, petsc_options=options)
+        assert values / strength == pytest.approx(wanted / strength, rel=1e-8, abs=1e-12), options
+
+
+@pytest.mark.parallel
+def test_too_many_eigenpairs_are_refused_before_assembly(monkeypatch):
+    def never(*_):
+        raise AssertionError
+
+    monkeypatch.setattr("dolfinx_nonlocal.solvers.eigen.eigenpairs.Pencil", never)
+    domain = nl.meshes.interval(WORLD, 0, 1, h=1 / 60_000)
+    with pytest.raises(ValueError, match=r"50,000 eigenpairs .* Ask for fewer"):
+        nl.eigenpairs(HALF, domain, 50_000)
+    monkeypatch.setattr("dolfinx_nonlocal.support.memory.container_headroom", lambda: 2**30)
+    with pytest.raises(MemoryError, match=r"5,000 eigenpairs .* Ask for fewer"):
+        nl.eigenpairs(HALF, domain, 5000)
+
+
 def test_refusals():
     w, v = ufl.TrialFunction(LINE.V), ufl.TestFunction(LINE.V)
     for keywords, kind, message in [

@@ -14,7 +14,7 @@ from dolfinx_nonlocal.linalg.krylov import check_preconditioner
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.operators.base import Operator
 from dolfinx_nonlocal.solvers.eigen.pencil import Pencil, eigenvalue_count
-from dolfinx_nonlocal.solvers.eigen.search import Search, read_wish
+from dolfinx_nonlocal.solvers.eigen.search import Search, read_wish, require_room
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.numbering import Marker
 from dolfinx_nonlocal.support.threads import blas_within_rank
@@ -69,9 +69,15 @@ def eigenpairs(
         raise ValueError(f"count must be an integer from 1 to {most}, not {count}.")
     check_preconditioner(preconditioner, space)
     wish = read_wish(options, "largest" if is_compact else "smallest")
+    if wish.interval is None:
+        require_room(space, int(count), options)
+    else:
+        count = 1
 
     pencil = Pencil(assembler, F)
     with blas_within_rank():
+        if wish.kind == "nearest":
+            wish = wish.aimed(pencil, crowds_at_zero=is_compact and F is None, options=options)
         values, vectors = Search(pencil, wish, preconditioner, options).find(int(count))
     options.warn_of_unused()
 

@@ -115,6 +115,8 @@ class Pencil:
             (geometry.points - inside.min(axis=0))[:, axis] / np.ptp(inside[:, axis]), 0, 1
         )
         wave = rows.take((np.cos if self.space.is_enclosed else np.sin)(np.pi * along))
+        if self.is_compact:  # a kernel may turn any one wave into 0, but it makes noise smooth
+            wave = self.stiffness.mat * rows.take(np.random.default_rng(0).normal(size=len(along)))
         weight = wave.dot(self.mass.mat * wave)
         return (abs(wave.dot(self.stiffness.mat * wave)) / weight if weight else 0) or 1.0
 

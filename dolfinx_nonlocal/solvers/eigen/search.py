@@ -16,7 +16,15 @@ from dolfinx_nonlocal.linalg.krylov import Krylov
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.solvers.eigen.pencil import Pencil, eigenvalue_count
 from dolfinx_nonlocal.solvers.history import ConvergenceError
-from dolfinx_nonlocal.support.calibration.linalg import FACTORED_UP_TO, TARGET_OFFSET
+from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.calibration.linalg import (
+    FACTORED_UP_TO,
+    POWER_STEPS,
+    SMALL_EIGENVALUE,
+    TARGET_OFFSET,
+    USUAL_MASSES,
+)
+from dolfinx_nonlocal.support.memory import require_memory
 
 _KIND_OF_FLAG = {
     "eps_smallest_real": "smallest",
@@ -27,8 +35,10 @@ _KIND_OF_FLAG = {
     "eps_target_real": "nearest",
 }
 _IMAGINARY = ("eps_smallest_imaginary", "eps_largest_imaginary", "eps_target_imaginary")
+_DEFAULT_TOL = 1e-8  # SLEPc's, which it tells only after its set-up
 _NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
-_PRECONDITIONED = ("lobpcg", "rqcg", "gd", "jd")  # these apply the preconditioner, not an inverse
+# These apply the preconditioner, not an inverse. Their residuals go with this power of the mass.
+_PRECONDITIONED = {"lobpcg": 0.5, "rqcg": 0.5, "gd": 1, "jd": 1}
 
 
 @dataclass(frozen=True)
@@ -37,17 +47,61 @@ class Wish:
 
     Attributes:
         kind: "smallest", "largest", "largest in size", or "nearest" to the `target`.
-        radius: If given, all within this distance of the target are wanted.
+        interval: If given, all in it are wanted, and the search ends when it has passed them.
     """
 
     kind: str
     target: float = 0.0
-    radius: float | None = None
+    interval: tuple[float, float] | None = None
 
     def badness(self, values: np.ndarray) -> np.ndarray:
         """The lower, the more an eigenvalue is wanted."""
         by_kind = {"smallest": values, "largest": -values, "largest in size": -abs(values)}
         return by_kind.get(self.kind, abs(values - self.target))
+
+    def aimed(self, pencil: Pencil, crowds_at_zero: bool, options: Options) -> "Wish":
+        """The same eigenvalues, from a start that tells them apart. From afar all look alike."""
+        top = _bound_on_size(pencil)
+        bottom = -top if pencil.is_compact else pencil.floor
+        if self.interval is None:
+            return Wish("nearest", min(max(self.target, bottom), top))
+        # Beyond these bounds an interval has nothing more to offer.
+        low, high = max(self.interval[0], bottom), min(self.interval[1], top)
+        if low > high:
+            return Wish("nearest", min(low, top), (min(low, top), min(low, top)))
+        is_wide = high - low > min(abs(low), abs(high))
+        if crowds_at_zero and is_wide and "st_type" not in options:
+            return Wish("largest" if high > -low else "smallest", interval=(low, high))
+        starts_low = not pencil.is_compact and high - low > 3 * (low - bottom)
+        return Wish("nearest", bottom if starts_low else (low + high) / 2, (low, high))
+
+
+def _bound_on_size(pencil: Pencil) -> float:
+    """No eigenvalue is larger in size. From powers of K over M's diagonal, which is below 2M."""
+    rows, masses = pencil.space.unknowns, pencil.mass.mat.getDiagonal().array_r.copy()
+    scaling = np.divide(1, np.sqrt(masses), out=np.zeros_like(masses), where=masses > 0)
+    x, size = rows.vector(np.random.default_rng(0).standard_normal(rows.count)[rows.own]), 0.0
+    for _ in range(POWER_STEPS):
+        x = rows.vector(scaling * (pencil.stiffness.mat * rows.vector(scaling * x.array_r)).array_r)
+        size = x.normalize()
+    return 4 * size or pencil.scale
+
+
+def require_room(space: Space, count: int, options: Options) -> None:
+    """Raise unless SLEPc's basis and the functions fit, on every rank."""
+    unknowns, most_own = space.unknowns.count, int(np.diff(space.unknowns.starts).max())
+    columns = min(count + min(count + 15, 500), unknowns)  # about SLEPc's own choice
+    if options.get("eps_type") == "lapack":
+        columns = unknowns
+    what = f"Finding {count:,} eigenpairs on {unknowns:,} unknowns"
+    remedy = "Ask for fewer, perhaps in several narrow eps_interval, or use a coarser mesh."
+    # One array holds the basis and the vectors that are set aside, and another their products.
+    entries = max(most_own * (columns + count), columns**2)
+    if entries > np.iinfo(PETSc.IntType).max:
+        raise ValueError(f"{what} needs more entries than PETSc's integers can count. {remedy}")
+    require_memory(
+        space.comm, 8 * (most_own * (columns + 3 * count) + 4 * columns**2), what, remedy
+    )
 
 
 def _numbers(options: Options, name: str, count: int) -> list[float]:
@@ -82,7 +136,7 @@ def read_wish(options: Options, default: str) -> Wish:
     if "eps_interval" in options:
         options.withhold("eps_all")
         low, high = _numbers(options, "eps_interval", 2)
-        return Wish("nearest", (low + high) / 2, (high - low) / 2)
+        return Wish("nearest", interval=(low, high))
     if "eps_all" in options:
         raise ValueError('eps_all needs an eps_interval, such as "1,5". Or raise count.')
     target = _numbers(options, "eps_target", 1)[0] if "eps_target" in options else 0.0
@@ -127,6 +181,12 @@ class Search:
         solver.setWhichEigenpairs(which["nearest" if inverts else wish.kind])
         if inverts or wish.kind == "nearest":
             solver.setTarget(wish.target if wish.kind == "nearest" else pencil.floor)
+        self._small, self._lift = SMALL_EIGENVALUE * pencil.scale, 0.0
+        if transform == "shift" and wish.kind != "nearest" and method != "lapack":
+            self._lift_by(-self._small if wish.kind == "smallest" else self._small)
+        elif transform == "precond" and wish.kind == "smallest" and not options.need_entries:
+            self._lift_by(-pencil.floor)
+        options.set_default("st_pc_factor_zeropivot", 0)  # PETSc's own does not follow the units
         # A last product with M⁻¹K would drown an eigenvector whose eigenvalue is nearly 0.
         solver.setPurify(inverts)
         with options.applied():
@@ -136,6 +196,17 @@ class Search:
         else:
             self._krylov = self._for_shifted(solver.getST(), preconditioner, inverts)
         self._krylov.configure(solver)
+        given = solver.getTolerances()[0]
+        self._tol = given if given > 0 else _DEFAULT_TOL
+        if method in _PRECONDITIONED:
+            mass = pencil.mass.mat.getDiagonal().sum() / self._most
+            excess = mass / np.clip(mass, *USUAL_MASSES)
+            solver.setTolerances(self._tol * excess ** _PRECONDITIONED[method])
+
+    def _lift_by(self, lift: float) -> None:
+        """Add this to SLEPc's eigenvalues. One that is 0 never meets its relative tolerance."""
+        self._lift = lift
+        self._solver.setOperators(self._pencil.shifted(-lift).mat, self._solver.getOperators()[1])
 
     def _for_mass(self, transform: Any) -> Krylov:
         pencil, ksp = self._pencil, transform.getKSP()
@@ -186,19 +257,32 @@ class Search:
         wish = self._wish
         try:
             values, vectors = self._best(count)
-            if wish.radius is None:
+            if wish.interval is None:
                 return values, vectors
-            while wish.badness(values).max() <= wish.radius and count < self._most:
+            (low, high), worst = wish.interval, wish.badness(np.array(wish.interval)).max()
+            while (
+                wish.badness(values[-1]) <= worst + self._doubt(values[-1], vectors[-1])
+                and count < self._most
+            ):
                 values, vectors = self._best(count := min(2 * count + 4, self._most))
+            doubts = np.array([self._doubt(*pair) for pair in zip(values, vectors)])
         finally:
             self._solver.destroy()
-        inside = [k for k in np.argsort(values) if wish.badness(values[k]) <= wish.radius]
+        is_inside = (low - doubts <= values) & (values <= high + doubts)
+        inside = [k for k in np.argsort(values) if is_inside[k]]
         return values[inside], [vectors[k] for k in inside]
+
+    def _doubt(self, value: float, x: PETSc.Vec) -> float:
+        """How far the tolerance and rounding may have moved an eigenvalue."""
+        terms = abs(self._pencil.stiffness.mat.getDiagonal()).dot(x * x)  # which cancel in xᵀKx
+        return self._tol * (abs(value) + self._small) + 100 * np.finfo(float).eps * terms
 
     def _best(self, count: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
         """The `count` pairs that are wanted most, in that order."""
-        badness, scale = self._wish.badness, self._pencil.scale
+        badness = self._wish.badness
         values, vectors = self._solve(min(max(count, self._least), self._most))
+        if self._wish.kind == "largest in size" and self._lift:
+            self._lift_by(-self._lift)  # it has favoured one sign, so now favour the other
         # A Krylov space holds just one vector of a multiple eigenvalue, until rounding brings in
         # more. So search the complement of those found, until it offers nothing better.
         while (
@@ -209,7 +293,7 @@ class Search:
             rows, random = self._pencil.space.unknowns, np.random.default_rng(len(values))
             self._solver.setInitialSpace(rows.vector(random.standard_normal(rows.count)[rows.own]))
             (value,), (vector,) = self._solve(1)
-            tie = 10 * self._solver.getTolerances()[0] * (scale + abs(value))
+            tie = 10 * self._doubt(value, vector)
             if badness(value) >= np.sort(badness(values))[count - 1] - tie:
                 break
             values, vectors = np.append(values, value), [*vectors, vector]
@@ -218,6 +302,7 @@ class Search:
 
     def _solve(self, count: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
         solver, pencil = self._solver, self._pencil
+        require_room(pencil.space, count, self._options)
         # SLEPc chooses the size of its basis anew for each count, unless the user has fixed it.
         sizes = [
             PETSc.CURRENT if f"eps_{x}" in self._options else PETSc.DETERMINE
@@ -226,6 +311,11 @@ class Search:
         solver.setDimensions(count, *sizes)
         with self._options.applied():
             try:
+                solver.setUp()
+                # In small units, that takes the vectors that are set aside for a null space.
+                matrix = self._krylov.ksp.getOperators()[0]
+                matrix.setNullSpace(PETSc.NullSpace())
+                matrix.setTransposeNullSpace(PETSc.NullSpace())
                 solver.solve()
             except (PETSc.Error, SystemError) as error:  # the latter is slepc4py's wrapper of it
                 if getattr(error.__cause__ or error, "ierr", None) != _NOT_CONVERGED:
@@ -236,14 +326,15 @@ class Search:
         vectors = [pencil.space.unknowns.vector() for _ in range(count)]
         values = np.array([solver.getEigenpair(k, x).real for k, x in enumerate(vectors)])
         # SLEPc trusts its linear solver, which the options may have made a mere preconditioner.
-        slack = max(1e-4, 100 * solver.getTolerances()[0]) * (pencil.scale + abs(values).max())
-        for value, x in zip(values, vectors):
+        slack = max(1e-4, 100 * self._tol) * (pencil.scale + abs(values).max())
+        for x in vectors:
             x.scale(1 / math.sqrt(x.dot(pencil.mass.mat * x)))
-            if not abs(x.dot(pencil.stiffness.mat * x) - value) <= slack:
-                raise self._failure(
-                    "The eigenvalues do not fit their functions, so the linear solves were inexact."
-                )
-        return values, vectors
+        quotients = np.array([x.dot(pencil.stiffness.mat * x) for x in vectors])
+        if not (abs(quotients + self._lift - values) <= slack).all():
+            raise self._failure(
+                "The eigenvalues do not fit their functions, so the linear solves were inexact."
+            )
+        return quotients, vectors  # their error is the square of the vectors'
 
     def _failure(self, what: str) -> ConvergenceError:
         remedy = (
