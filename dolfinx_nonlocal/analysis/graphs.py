@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_nonlocal.assembly.apply import apply
-from dolfinx_nonlocal.assembly.compiled.assembler import Assembler
+from dolfinx_nonlocal.assembly.compiled.assembler import PairAssembler
 from dolfinx_nonlocal.assembly.form import read_function
 from dolfinx_nonlocal.operators.base import ball_volume
 from dolfinx_nonlocal.operators.mean_curvature import MeanCurvature
@@ -60,33 +60,25 @@ def geometric_error(
     """
     check_domain(domain)
     s = real_in("s", s, 0, 0.5, closed="]")
-    geometry, first, second = (
-        domain.geometry,
-        domain.numbering.gather(u),
-        domain.numbering.gather(v, "v"),
-    )
+    first, second = domain.numbering.gather(u), domain.numbering.gather(v, "v")
     if s == 0.5:
-        return _classical_error(geometry, first, second)
+        return _classical_error(domain.geometry, first, second)
     space = Space(domain, boundary)
-    assembler = Assembler(MeanCurvature(s), space, assembly_tol, "auto")
-    differences = np.abs(first - second)[space.unknowns.row_of_vertex < 0]
+    assembler = PairAssembler(MeanCurvature(s), space, assembly_tol, "auto")
+    differences = np.abs(first - second)[space.row_of_node[: len(first)] < 0]
     if g is None and differences.max(initial=0) > 1e-12 * np.abs([first, second]).max():
         raise ValueError("For s < ½, u and v must be equal on ∂Ω and in the collar.")
     of_u, of_v = (
         assembler.evaluate_once(*read_function(assembler, w, g, name)).residual
         for w, name in ((u, "u"), (v, "v"))
     )
-    square = (of_u - of_v).dot(space.unknowns.take(first - second))
+    square = (of_u - of_v).dot(space.take(first - second))
     return math.sqrt(max(square * (1 - 2 * s) / ball_volume(domain.dim), 0))
 
 
 def _classical_error(geometry: Geometry, first: np.ndarray, second: np.ndarray) -> float:
-    normals = np.array(
-        [
-            np.c_[geometry.gradients(w[geometry.cells]), -np.ones(len(geometry.cells))]
-            for w in (first, second)
-        ]
-    )
+    slopes = np.array([geometry.gradients(w[geometry.cells]) for w in (first, second)])
+    normals = np.pad(slopes, ((0, 0), (0, 0), (0, 1)), constant_values=-1)
     areas = np.linalg.norm(normals, axis=2)
     turns = ((normals[0] / areas[0, :, None] - normals[1] / areas[1, :, None]) ** 2).sum(axis=1)
     return math.sqrt((turns * areas.mean(axis=0) * geometry.volumes)[geometry.in_omega].sum())

@@ -1,4 +1,4 @@
-"""Cluster trees over elements, and the pairs of clusters that interact."""
+"""Grow cluster trees over elements, and measure both."""
 
 import math
 
@@ -88,9 +88,15 @@ def middle_of(cluster: Record, column: int) -> float:
 
 
 @inlined
-def half_width(cluster: Record, column: int) -> float:
+def _half_width(cluster: Record, column: int) -> float:
     """Of the cluster's box."""
     return (cluster.upper[column] - cluster.lower[column]) / 2
+
+
+@inlined
+def lifted_radius2(cluster: Record) -> float:
+    """The square of its radius on the graph."""
+    return cluster.radius**2 + _half_width(cluster, 3) ** 2
 
 
 @inlined
@@ -109,6 +115,31 @@ def centre_distance(a: Record, b: Record) -> float:
     for axis in range(3):
         squared += (middle_of(a, axis) - middle_of(b, axis)) ** 2
     return math.sqrt(squared)
+
+
+@kernel
+def describe_elements(elements: np.ndarray, points: np.ndarray) -> None:
+    """Fill in their geometry, from their `vertices` and `planned` heights, and these points."""
+    for index in range(len(elements)):
+        element = elements[index]
+        element.low, element.high = math.inf, -math.inf
+        for k in range(4):
+            vertex = element.vertices[k]
+            if vertex < 0:
+                continue
+            element.size = k + 1
+            element.low = min(element.low, element.planned[k])
+            element.high = max(element.high, element.planned[k])
+            for axis in range(3):
+                element.corners[k, axis] = points[vertex, axis]
+                element.centre[axis] += points[vertex, axis]
+        for axis in range(3):
+            element.centre[axis] /= element.size
+        for k in range(element.size):
+            distance2 = 0.0
+            for axis in range(3):
+                distance2 += (element.corners[k, axis] - element.centre[axis]) ** 2
+            element.radius = max(element.radius, math.sqrt(distance2))
 
 
 @kernel
@@ -131,9 +162,8 @@ def measure_clusters(
                 cluster.lower[column], cluster.upper[column] = math.inf, -math.inf
             for i in range(start, stop):
                 element = elements[i]
-                lifted = math.sqrt(
-                    element.radius**2 + on_graph * ((element.high - element.low) / 2) ** 2
-                )
+                half_rise = on_graph * (element.high - element.low) / 2
+                lifted = math.sqrt(element.radius**2 + half_rise**2)
                 cluster.element_radius = max(cluster.element_radius, lifted)
                 for k in range(element.size):
                     for column in range(4):
@@ -142,7 +172,7 @@ def measure_clusters(
                         cluster.upper[column] = max(cluster.upper[column], value)
         if stop - start > MEASURED_BY_ELEMENTS:
             for axis in range(3):
-                cluster.radius += half_width(cluster, axis) ** 2
+                cluster.radius += _half_width(cluster, axis) ** 2
         else:
             for i in range(start, stop):
                 for k in range(elements[i].size):

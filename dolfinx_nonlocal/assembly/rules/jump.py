@@ -14,6 +14,7 @@ from dolfinx_nonlocal.assembly.rules.faces import (
     HEIGHT,
     measure_face,
     split_at_middle_height,
+    squared_distance,
 )
 from dolfinx_nonlocal.assembly.rules.sections import SECTION, section_density, set_section
 from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE, degree_for
@@ -43,10 +44,7 @@ JUMP_RULE = layout(
 
 @inlined
 def _corner_distance(pair: Record, i: int, j: int) -> float:
-    squared = 0.0
-    for axis in range(3):
-        squared += (pair.corners[i, axis] - pair.corners[j, axis]) ** 2
-    return math.sqrt(squared)
+    return math.sqrt(squared_distance(pair.corners[i], pair.corners[j]))
 
 
 @routine
@@ -74,7 +72,9 @@ def _add_graded_feet(rule: Record, face: Record, rules: np.ndarray, degree: int)
     for sign in (-1.0, 1.0):
         ends = sign * face.low, sign * face.high
         near, far = max(min(ends), 0.0) ** (1 / 3), max(max(ends), 0.0) ** (1 / 3)
-        for g in range(gauss.count if far > near else 0):
+        if far <= near:
+            continue
+        for g in range(gauss.count):
             root = near + (far - near) * gauss.points[1, g]
             t = (sign * root**3 - face.low) / span
             weight = gauss.weights[g] * (far - near) * 3 * root**2 / span
@@ -98,8 +98,9 @@ def set_feet(rule: Record, pair: Record, rules: np.ndarray, settings: Record) ->
         j = pair.shared_as[k]
         if j >= 0:
             face.vertices[j, HEIGHT] += pair.planned[k] * (1 if k < pair.first_size else -1)
-            for m in range(4 if k < pair.first_size else 0):
-                face.vertices[j, BARYCENTRIC + m] = m == k
+            if k < pair.first_size:
+                for m in range(4):
+                    face.vertices[j, BARYCENTRIC + m] = m == k
     measure_face(face)
 
     degree, middle = settings.least_foot_degree, (face.low + face.high) / 2
@@ -134,9 +135,11 @@ def _panel_clearance(pair: Record, jump: float, low: float, high: float, kinked:
     They meet on the graph where rise = ±i·distance. A kink needs only rise = 0.
     """
     to_ends = low + high
+    if not jump:
+        return to_ends / (high - low)
     # Between faces, the integral over p and p′ spreads a ridge out.
     least_angle = 1e-6 if pair.first_size == 2 else 0.1
-    for i in range(pair.first_size if jump else 0):
+    for i in range(pair.first_size):
         for j in range(pair.first_size, pair.size):
             fall = jump - (pair.planned[i] - pair.planned[j])
             distance = _corner_distance(pair, i, j)
@@ -174,11 +177,12 @@ def set_scales(
     rule.scale_count, high = 0, 1.0
     while high > last and rule.scale_count < _MOST_SCALES - 17:
         low = max(high / JUMP_PANEL, least)
-        for i in range(pair.first_size if settings.horizon < math.inf else 0):
-            for j in range(pair.first_size, pair.size):  # a kink, where two corners come in reach
-                distance = _corner_distance(pair, i, j)
-                if low * distance < settings.horizon < high * distance * (1 - 1e-9):
-                    low = settings.horizon / distance
+        if settings.horizon < math.inf:  # a kink, where two corners come in reach
+            for i in range(pair.first_size):
+                for j in range(pair.first_size, pair.size):
+                    distance = _corner_distance(pair, i, j)
+                    if low * distance < settings.horizon < high * distance * (1 - 1e-9):
+                        low = settings.horizon / distance
         clearance = _panel_clearance(pair, jump, low, high, settings.kinked)
         while clearance < _LEAST_CLEARANCE:
             low = (low + high) / 2

@@ -16,8 +16,6 @@ But a feature narrower than the cells is lost, or magnified if a node of the pro
 6. Sample the chosen cells (`sampling`). Those at Ω cannot be sampled: warn if they are still off.
 """
 
-import warnings
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -27,7 +25,7 @@ from dolfinx_nonlocal.data.exterior.clement import Clement
 from dolfinx_nonlocal.data.exterior.collar import distance_of_pull
 from dolfinx_nonlocal.data.exterior.sampling import NO_SAMPLES, Plane, Pull, Samples, sample_cells
 from dolfinx_nonlocal.support.calibration import data as fitted
-from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.support.checks import warn_inaccurate
 
 _ROUNDING = 1e-10  # of the projection, relative to g
 _PLANE_POINTS, _PLANE_STEPS = 1024, 8  # the plane only sets a scale, so a rough fit will do
@@ -50,11 +48,9 @@ def correct_collar(pull: Pull, horizon: float, tol: float) -> tuple[np.ndarray, 
             pull.vertex_values[shared] = clement(pull.g(clement.points))[shared]
     if at_omega.any() and Resolution(pull, horizon).exceeds(at_omega, fitted.ERROR_LIMITS):
         where = geometry.points[geometry.cells[at_omega][0], : geometry.dim].mean(axis=0)
-        warnings.warn(
+        warn_inaccurate(
             f"g has a feature next to Ω, near x = {where}, that is narrower than the cells there, "
-            "so its pull on Ω is wrong. Refine the mesh toward ∂Ω, or fit it to the jumps of g.",
-            AccuracyWarning,
-            stacklevel=4,
+            "so its pull on Ω is wrong. Refine the mesh toward ∂Ω, or fit it to the jumps of g."
         )
     return sampled, samples
 
@@ -140,10 +136,8 @@ class Resolution:
         reached = complement.facets_within(self._horizon)
         beyond = complement.outline.beyond_facets()[reached]
         volumes = (geometry.boundary.areas * complement.layer_thickness(self._horizon))[reached]
-        weights, values = (
-            volumes * self._kernel(complement.facet_gaps[reached]),
-            self._pull.g(beyond),
-        )
+        weights = volumes * self._kernel(complement.facet_gaps[reached])
+        values = self._pull.g(beyond)
         corners = geometry.cells[self._probes.is_probed]
         shares = geometry.volumes[self._probes.is_probed, None] / (geometry.dim + 1)
         plane = _fit_plane(

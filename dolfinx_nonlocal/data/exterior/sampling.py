@@ -12,22 +12,23 @@ Cells of the collar have no tail, and skip steps 2 and 3.
 """
 
 import math
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_nonlocal.data.cubature.adaptive import Cubature, Probes
 from dolfinx_nonlocal.data.cubature.boxes import Simplices, scattered
+from dolfinx_nonlocal.data.cubature.estimates import Target
 from dolfinx_nonlocal.data.cubature.probing import select_probes
 from dolfinx_nonlocal.data.exterior.complement import Complement
 from dolfinx_nonlocal.data.fields import Formula
 from dolfinx_nonlocal.support.calibration import data as fitted
-from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.support.checks import warn_inaccurate
 
 # From distances and rises to the operator's energy density and its flux.
 type Density = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-type Factor = Callable[[np.ndarray, np.ndarray], np.ndarray]  # a(x, y), of shapes (3, ...)
+type PairFactor = Callable[[np.ndarray, np.ndarray], np.ndarray]  # a(x, y), of shapes (3, ...)
 type Plane = Callable[[np.ndarray], np.ndarray]  # from points (..., dim) to heights (...)
 type Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # points (n, 3), weights, heights
 
@@ -36,6 +37,7 @@ _FLUX, _KERNEL, _ENERGY = range(3)
 _HUGE = 1e40  # in half-widths of the cube: steep enough to saturate a graph, yet safe to square
 
 
+@dataclass
 class Pull:
     """What g does to the nearest part of Ω, as a target for cubature over the tiling.
 
@@ -47,13 +49,13 @@ class Pull:
         tail_factor: Multiplies the weights in the last panel.
     """
 
-    def __init__(
-        self, complement: Complement, g: Formula, vertex_values: np.ndarray, density: Density,
-        factor: Factor | None,
-    ) -> None:  # fmt: skip
-        self.complement, self.g, self.factor = complement, g, factor
-        self.vertex_values, self.density = vertex_values, density
-        self.has_energy, self.tail_factor = True, 1.0
+    complement: Complement
+    g: Formula
+    vertex_values: np.ndarray
+    density: Density
+    factor: PairFactor | None
+    has_energy: bool = True
+    tail_factor: float = 1.0
 
     def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, jacobians = self.complement.tiling.place(tiles, t)
@@ -149,43 +151,35 @@ def sample_pieces(pull: Pull, varies: np.ndarray, probed: np.ndarray, tol: float
     if rates[_FLUX] < rates[_KERNEL] < np.inf:
         tolerances[_FLUX] *= rates[_FLUX] / rates[_KERNEL]
     budget = fitted.SAMPLE_BUDGET[tiling.dim - 1]
-    cubature = Cubature(pull, boxes[chosen], tolerances, budget, probes)
+    target = Target(pull.place, pull.read, pull.integrands)
+    cubature = Cubature(target, boxes[chosen], tolerances, budget, probes)
     if (error := cubature.shortfall * tol + excess.max() + tiling.misfit) > tol:
-        warnings.warn(
+        warn_inaccurate(
             f"assembly_tol={tol:g} was not met for g beyond the mesh, whose pull on Ω may be off "
-            f"by {error:.0e} of its size. A wider collar, fitted to the jumps of g, helps.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"by {error:.0e} of its size. A wider collar, fitted to the jumps of g, helps."
         )
     _, points, weights = cubature.rule(fitted.SAMPLE_SLACK[tiling.dim - 1])
     return _in_space(points), weights, pull.read(points)
 
 
-class _CellPull:
-    """The pull of g on simplices, as a target for cubature.
+def _pull_of_cells(pull: Pull, simplices: Simplices, plane: Plane, horizon: float) -> Target:
+    """The function is g less a plane, so that a low feature on a slope stands out from its box.
 
-    The function is g less a plane, so that a low feature on a slope stands out from its box. The
-    integrands are the flux, the kernel, and the kernel times that function.
+    The integrands are the flux, the kernel, and the kernel times that function.
     """
 
-    def __init__(self, pull: Pull, simplices: Simplices, plane: Plane, horizon: float) -> None:
-        def density(r: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            # Samples meet whole cells of Ω, which the horizon leaves gradually. So distances are
-            # bent to stay below it, lest the cubature chase the kernel's jump.
-            return pull.density(r / np.hypot(1, r / horizon), rise)
+    def density(r: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Samples meet whole cells of Ω, which the horizon leaves gradually. So distances are
+        # bent to stay below it, lest the cubature chase the kernel's jump.
+        return pull.density(r / np.hypot(1, r / horizon), rise)
 
-        self._pull = Pull(pull.complement, pull.g, pull.vertex_values, density, pull.factor)
-        self._pull.has_energy, self._simplices, self._plane = False, simplices, plane
+    bent = replace(pull, density=density, has_energy=False)
 
-    def place(self, tiles: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._simplices.place(tiles, t)
-
-    def read(self, x: np.ndarray) -> np.ndarray:
-        return self._pull.g.integrable(x) - self._plane(x)
-
-    def integrands(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        flux_and_kernel = self._pull.integrands(x, values + self._plane(x))
+    def integrands(x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        flux_and_kernel = bent.integrands(x, values + plane(x))
         return np.hstack([flux_and_kernel, flux_and_kernel[:, [_KERNEL]] * values[:, None]])
+
+    return Target(simplices.place, lambda x: pull.g.integrable(x) - plane(x), integrands)
 
 
 def sample_cells(
@@ -195,7 +189,7 @@ def sample_cells(
     geometry = pull.complement.geometry
     dim, tile_of_cell = geometry.dim, np.cumsum(cells) - 1
     corners = geometry.points[geometry.cells[cells], :dim]
-    target = _CellPull(pull, simplices := Simplices(corners), plane, horizon)
+    target = _pull_of_cells(pull, simplices := Simplices(corners), plane, horizon)
     batches = pull.complement.collar_probes(horizon).batches
     in_tiles = ((tile_of_cell[b.cells[cells[b.cells]]], b.barycentric) for b in batches)
     even, hints = select_probes(target.read, corners, in_tiles)
@@ -204,11 +198,9 @@ def sample_cells(
     boxes, budget = simplices.boxes(), fitted.SAMPLE_BUDGET[dim - 1]
     cubature = Cubature(target, boxes, np.array([loose, tol, loose]), budget, even, [hints])
     if (error := cubature.shortfall * loose) > max(tol, fitted.CELL_SAMPLE_WARNING):
-        warnings.warn(
+        warn_inaccurate(
             "g has features in the collar that are too fine to follow, and their pull on Ω may be "
-            f"off by {error:.0e} of its size or more. Fit the collar to them, or refine it.",
-            AccuracyWarning,
-            stacklevel=5,
+            f"off by {error:.0e} of its size or more. Fit the collar to them, or refine it."
         )
     cubature.shorten(fitted.HORIZON_BOX[dim - 1] * horizon, budget)
     extra_nodes = fitted.HORIZON_EXTRA_NODES[dim - 1] if horizon < math.inf else 0

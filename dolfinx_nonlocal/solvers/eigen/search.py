@@ -78,11 +78,11 @@ class Wish:
 
 def _bound_on_size(pencil: Pencil) -> float:
     """No eigenvalue is larger in size. From powers of K over M's diagonal, which is below 2M."""
-    rows, masses = pencil.space.unknowns, pencil.mass.mat.getDiagonal().array_r.copy()
+    rows, masses = pencil.space.unknowns, pencil.mass.diagonal()
     scaling = np.divide(1, np.sqrt(masses), out=np.zeros_like(masses), where=masses > 0)
     x, size = rows.vector(np.random.default_rng(0).standard_normal(rows.count)[rows.own]), 0.0
     for _ in range(POWER_STEPS):
-        x = rows.vector(scaling * (pencil.stiffness.mat * rows.vector(scaling * x.array_r)).array_r)
+        x = rows.vector(scaling * pencil.stiffness.product(scaling * x.array_r))
         size = x.normalize()
     return 4 * size or pencil.scale
 
@@ -154,7 +154,6 @@ class Search:
         self._least = int(_numbers(options, "eps_nev", 1)[0]) if "eps_nev" in options else 1
         solver = self._solver = SLEPc.EPS().create(pencil.space.comm)
         solver.setOptionsPrefix(options.prefix)
-        solver.setOperators(pencil.stiffness.mat, pencil.definite_mass())
         solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
 
         method = options.get("eps_type")
@@ -181,11 +180,6 @@ class Search:
         solver.setWhichEigenpairs(which["nearest" if inverts else wish.kind])
         if inverts or wish.kind == "nearest":
             solver.setTarget(wish.target if wish.kind == "nearest" else pencil.floor)
-        self._small, self._lift = SMALL_EIGENVALUE * pencil.scale, 0.0
-        if transform == "shift" and wish.kind != "nearest" and method != "lapack":
-            self._lift_by(-self._small if wish.kind == "smallest" else self._small)
-        elif transform == "precond" and wish.kind == "smallest" and not options.need_entries:
-            self._lift_by(-pencil.floor)
         options.set_default("st_pc_factor_zeropivot", 0)  # PETSc's own does not follow the units
         # A last product with M⁻¹K would drown an eigenvector whose eigenvalue is nearly 0.
         solver.setPurify(inverts)
@@ -195,7 +189,13 @@ class Search:
             self._krylov = self._for_mass(solver.getST())
         else:
             self._krylov = self._for_shifted(solver.getST(), preconditioner, inverts)
-        self._krylov.configure(solver)
+        self._small, lift = SMALL_EIGENVALUE * pencil.scale, 0.0
+        if transform == "shift" and wish.kind != "nearest" and method != "lapack":
+            lift = -self._small if wish.kind == "smallest" else self._small
+        elif transform == "precond" and wish.kind == "smallest":
+            lift = -pencil.floor
+        self._set_matrices(lift)  # only by now may the options need entries
+        options.configure(solver)
         given = solver.getTolerances()[0]
         self._tol = given if given > 0 else _DEFAULT_TOL
         if method in _PRECONDITIONED:
@@ -203,14 +203,16 @@ class Search:
             excess = mass / np.clip(mass, *USUAL_MASSES)
             solver.setTolerances(self._tol * excess ** _PRECONDITIONED[method])
 
-    def _lift_by(self, lift: float) -> None:
-        """Add this to SLEPc's eigenvalues. One that is 0 never meets its relative tolerance."""
-        self._lift = lift
-        self._solver.setOperators(self._pencil.shifted(-lift).mat, self._solver.getOperators()[1])
+    def _set_matrices(self, lift: float) -> None:
+        """K + lift·M and M, since an eigenvalue 0 never meets SLEPc's relative tolerance."""
+        pencil, self._lift = self._pencil, lift
+        # SLEPc forms K − σM in the storage of K.
+        stiffness = self._krylov.face.show(pencil.shifted(-lift) if lift else pencil.stiffness)
+        self._solver.setOperators(stiffness, pencil.definite_mass())
 
     def _for_mass(self, transform: Any) -> Krylov:
         pencil, ksp = self._pencil, transform.getKSP()
-        return Krylov(ksp, pencil.space, pencil.mass, pencil.traits, "jacobi", self._options, 1e-12)
+        return Krylov(ksp, pencil.space, pencil.traits, "jacobi", self._options, 1e-12)
 
     def _for_shifted(self, transform: Any, preconditioner: str, inverts: bool) -> Krylov:
         pencil, options, space = self._pencil, self._options, self._pencil.space
@@ -228,20 +230,16 @@ class Search:
                 "st_ksp_type", "bcgsl" if options.get("eps_type") == "jd" else "preonly"
             )
             options.set_default("st_ksp_max_it", 10)
-        if options.need_entries:
-            matrix: Any = pencil.stiffness  # only its type matters: SLEPc forms K − σM
-        else:
-            options.set_default("st_matmode", "shell")
-            # Reflected at the floor, a shift gives a definite matrix that is alike for rough modes.
-            matrix = pencil.shifted(floor - abs(shift - floor))
-            transform.setPreconditionerMat(matrix.mat)
         if pencil.is_compact and preconditioner == "auto":
             preconditioner = "jacobi"
-        ksp = transform.getKSP()
-        krylov = Krylov(ksp, space, matrix, pencil.traits, preconditioner, options, 1e-10)
+        krylov = Krylov(transform.getKSP(), space, pencil.traits, preconditioner, options, 1e-10)
+        if not options.need_entries:
+            options.set_default("st_matmode", "shell")
+            # Reflected at the floor, a shift gives a definite matrix that is alike for rough modes.
+            krylov.matrix = pencil.shifted(floor - abs(shift - floor))
+            transform.setPreconditionerMat(krylov.matrix.petsc())
         if may_be_indefinite:
-            with options.applied():
-                krylov.allow_any_matrix()
+            krylov.leave_cg()
         return krylov
 
     def _is_worth_factoring(self) -> bool:
@@ -273,8 +271,9 @@ class Search:
         return values[inside], [vectors[k] for k in inside]
 
     def _doubt(self, value: float, x: PETSc.Vec) -> float:
-        """How far the tolerance and rounding may have moved an eigenvalue."""
-        terms = abs(self._pencil.stiffness.mat.getDiagonal()).dot(x * x)  # which cancel in xᵀKx
+        """How far the tolerance and rounding in the terms of xᵀKx may have moved an eigenvalue."""
+        pencil = self._pencil
+        terms = pencil.space.comm.allreduce(abs(pencil.stiffness.diagonal()) @ x.array_r**2)
         return self._tol * (abs(value) + self._small) + 100 * np.finfo(float).eps * terms
 
     def _best(self, count: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
@@ -282,7 +281,7 @@ class Search:
         badness = self._wish.badness
         values, vectors = self._solve(min(max(count, self._least), self._most))
         if self._wish.kind == "largest in size" and self._lift:
-            self._lift_by(-self._lift)  # it has favoured one sign, so now favour the other
+            self._set_matrices(-self._lift)  # it has favoured one sign, so now favour the other
         # A Krylov space holds just one vector of a multiple eigenvalue, until rounding brings in
         # more. So search the complement of those found, until it offers nothing better.
         while (
@@ -329,7 +328,7 @@ class Search:
         slack = max(1e-4, 100 * self._tol) * (pencil.scale + abs(values).max())
         for x in vectors:
             x.scale(1 / math.sqrt(x.dot(pencil.mass.mat * x)))
-        quotients = np.array([x.dot(pencil.stiffness.mat * x) for x in vectors])
+        quotients = np.array([x.dot(pencil.stiffness.petsc() * x) for x in vectors])
         if not (abs(quotients + self._lift - values) <= slack).all():
             raise self._failure(
                 "The eigenvalues do not fit their functions, so the linear solves were inexact."

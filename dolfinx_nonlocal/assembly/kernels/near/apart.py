@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.leaf import use_rule
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs, use_rule
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.assembly.kernels.records import (
     FACET,
@@ -56,11 +56,10 @@ def _place_other(leaf: Record, other: Record, state: Record, rule: Record) -> No
 
 @inlined
 def _fill_batch(
-    leaf: Record, rule: Record, padding: Lanes, first: int, count: int, batch: Record,
-    settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, rule: Record, padding: Lanes, first: int, count: int, settings: Record
+) -> None:
     """One row for each of the leaf's points, paired with `count` of the element's from `first`."""
-    own, others = leaf.points, leaf.other_points
+    own, others, batch = leaf.points, leaf.other_points, leaf.batch
     for i in range(rule.count):
         x, y = load(own, (rule.degree, i, 0)), load(own, (rule.degree, i, 1))
         z, u, row = load(own, (rule.degree, i, 2)), load(own, (rule.degree, i, U)), i * count
@@ -68,22 +67,24 @@ def _fill_batch(
             point = np.uint64(first + j)  # unsigned, which spares the test for a negative index
             dx, dy, dz = x - others[0, point], y - others[1, point], z - others[2, point]
             store(batch.r2, (row + j) * LANES, padding + dx * dx + dy * dy + dz * dz)
-        for j in range(count if settings.wants_residual else 0):
-            store(batch.rise, (row + j) * LANES, u - others[U, np.uint64(first + j)])
-        for j in range(count if settings.needs_points else 0):
-            for axis in range(3):
-                place, origin = (axis, (row + j) * LANES), leaf.origin[axis]
-                store(batch.x, place, load(own, (rule.degree, i, axis)) + origin)
-                store(batch.y, place, spread(others[axis, first + j] + origin))
+        if settings.wants_residual:
+            for j in range(count):
+                store(batch.rise, (row + j) * LANES, u - others[U, np.uint64(first + j)])
+        if settings.needs_points:
+            for j in range(count):
+                for axis in range(3):
+                    place, origin = (axis, (row + j) * LANES), leaf.origin[axis]
+                    store(batch.x, place, load(own, (rule.degree, i, axis)) + origin)
+                    store(batch.y, place, spread(others[axis, first + j] + origin))
 
 
 @inlined
 def _add_flux(
     leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int,
-    batch: Record, output: Output, settings: Record,
+    output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """Sum the evaluated batch over its rows, and over its columns."""
-    energies = spread(0.0)
+    batch, energies = leaf.batch, spread(0.0)
     for i in range(rule.count):
         row_flux = row_energy = spread(0.0)
         for j in range(count):
@@ -93,7 +94,9 @@ def _add_flux(
         add_to(leaf.at_points, (rule.degree, i, FLUX), row_flux * load(leaf.weights, i))
         energies += row_energy * load(leaf.weights, i)
     add_to(leaf.energy, 0, energies)
-    for j in range(count if other.tested else 0):
+    if not other.tested:
+        return
+    for j in range(count):
         fluxes = spread(0.0)
         for i in range(rule.count):
             flux = flux_and_energy(settings, batch, (i * count + j) * LANES)[0]
@@ -106,15 +109,15 @@ def _add_flux(
 
 @inlined
 def _add_stiffness(
-    leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int,
-    batch: Record,
-) -> None:  # fmt: skip
+    leaf: Record, rule: Record, other: Record, other_rule: Record, first: int, count: int
+) -> None:
     """Like `_add_flux`. The rows' sums are tested with the element's basis, into `moments`."""
+    values = leaf.batch.stiffness
     for i in range(rule.count):
         whole = one = two = three = spread(0.0)  # in registers, unlike an array
         for j in range(count):
             point = np.uint64(first + j)
-            stiffness = load(batch.stiffness, (i * count + j) * LANES) * other_rule.weights[point]
+            stiffness = load(values, (i * count + j) * LANES) * other_rule.weights[point]
             whole, one = whole + stiffness, one + stiffness * other_rule.points[1, point]
             two += stiffness * other_rule.points[2, point]
             three += stiffness * other_rule.points[3, point]
@@ -125,10 +128,12 @@ def _add_stiffness(
         for m in range(4):
             before = load(leaf.moments, (m, i)) if first else spread(0.0)
             store(leaf.moments, (m, i), before + weight * moments[m])
-    for j in range(count if other.tested else 0):
+    if not other.tested:
+        return
+    for j in range(count):
         stiffnesses = spread(0.0)
         for i in range(rule.count):
-            stiffnesses += load(batch.stiffness, (i * count + j) * LANES) * load(leaf.weights, i)
+            stiffnesses += load(values, (i * count + j) * LANES) * load(leaf.weights, i)
         leaf.other_stiffness[first + j] = other_rule.weights[first + j] * total(stiffnesses)
 
 
@@ -139,50 +144,49 @@ def _test_stiffness(
     """The element's terms within itself, and its couplings to the leaf."""
     for m in range(other.tested):
         slot = slot_for(other.rows[m], leaf, output)
-        for k in range(leaf.size if slot >= 0 else 0):
+        if slot < 0:
+            continue
+        for k in range(leaf.size):
             coupling = spread(0.0)
             for i in range(np.uint64(rule.count)):
                 coupling -= rule.points[k, i] * load(leaf.moments, (m, i))
             add_to(output.couplings, (slot, k), coupling)
-        for k in range(m + 1 if slot >= 0 else 0):
+        for k in range(m + 1):
             within = 0.0
             for j in range(np.uint64(other_rule.count)):
-                within += (
-                    other_rule.points[m, j] * other_rule.points[k, j] * leaf.other_stiffness[j]
-                )
+                shapes = other_rule.points[m, j] * other_rule.points[k, j]
+                within += shapes * leaf.other_stiffness[j]
             output.within_cells[index, m, k] += within
 
 
 @routine
 def integrate_apart(
-    leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rules: np.ndarray, batch: Record, output: Output, settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, meetings: np.ndarray, near: NearPairs, output: Output, settings: Record
+) -> None:
     """Integrate the `apart_lanes` of these meetings. The leaf's own sums stay at its points."""
     if settings.power_leaf_rule:
-        arguments = leaf, meetings, elements, states, rules, batch, output, settings
-        call(settings.power_leaf_rule, arguments)
+        call(settings.power_leaf_rule, (leaf, meetings, near, output, settings))
         return
     for meeting in meetings:
         if not meeting.apart_lanes:
             continue
         index, active = meeting.element, from_bits(meeting.apart_lanes)
-        other = elements[index]
+        other, rules = near.elements[index], near.rules
         rule, other_rule = rules[leaf.size, meeting.degree], rules[other.size, meeting.other_degree]
         use_rule(leaf, rule)
         _set_weights(leaf, rule, active, other)
         # Idle lanes may hold the element itself; keep them away from the singularity.
         padding = where(active, 0.0, load(leaf.radius, 0) * load(leaf.radius, 0))
-        _place_other(leaf, other, states[index], other_rule)
+        _place_other(leaf, other, near.states[index], other_rule)
         group = BATCH_SIZE // (rule.count * LANES)
         for first in range(0, other_rule.count, group):
             count = min(group, other_rule.count - first)
-            _fill_batch(leaf, rule, padding, first, count, batch, settings)
+            _fill_batch(leaf, rule, padding, first, count, settings)
             size, is_facet = count * rule.count * LANES, other.role == FACET
-            evaluate_batch(settings, batch, size, is_facet, 0, leaf.secant_share)
+            evaluate_batch(settings, leaf.batch, size, is_facet, 0, leaf.secant_share)
             if settings.wants_residual:
-                _add_flux(leaf, rule, other, other_rule, first, count, batch, output, settings)
+                _add_flux(leaf, rule, other, other_rule, first, count, output, settings)
             if settings.wants_matrix:
-                _add_stiffness(leaf, rule, other, other_rule, first, count, batch)
+                _add_stiffness(leaf, rule, other, other_rule, first, count)
         if settings.wants_matrix:
             _test_stiffness(leaf, rule, other, index, other_rule, output)

@@ -6,7 +6,7 @@ kernel values turns into its matrix entries through its row and column sums alon
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.leaf import use_rule
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs, use_rule
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.assembly.kernels.records import (
     FLUX,
@@ -18,11 +18,12 @@ from dolfinx_nonlocal.assembly.kernels.records import (
 from dolfinx_nonlocal.operators.integrand import BATCH_SIZE
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, routine
 from dolfinx_nonlocal.support.simd.lanes import LANES, Lanes, add_to, load, spread, store, total
+from dolfinx_nonlocal.support.simd.stack import on_stack
 from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE
 
 _MOST_CELLS = BATCH_SIZE // LANES // 4
 # In the batch, point i of the leaf and point j of the queue stand at (j·size + i)·LANES.
-QUEUE = layout(
+_QUEUE = layout(
     cells=(np.int64, _MOST_CELLS),
     points=(float, (4, 4 * _MOST_CELLS)),  # x, y, z and u, relative to the leaf's origin
     columns=(float, (4, LANES)),  # the column sums of one block
@@ -33,12 +34,11 @@ QUEUE = layout(
 
 @inlined
 def _fill_batch(
-    size: int, leaf: Record, rule: Record, queue: Record, elements: np.ndarray, states: np.ndarray,
-    batch: Record, settings: Record,
-) -> None:  # fmt: skip
-    count, toward = queue.count * size, rule.points[0, 0] - rule.points[1, 0]
+    size: int, leaf: Record, rule: Record, queue: Record, near: NearPairs, settings: Record
+) -> None:
+    batch, count, toward = leaf.batch, queue.count * size, rule.points[0, 0] - rule.points[1, 0]
     for n in range(queue.count):
-        cell, u, mean = elements[queue.cells[n]], states[queue.cells[n]].u, 0.0
+        cell, u, mean = near.elements[queue.cells[n]], near.states[queue.cells[n]].u, 0.0
         for k in range(size):
             mean += u[k] / size
         for k in range(size):
@@ -56,13 +56,15 @@ def _fill_batch(
                 r2 += dz * dz
             store(batch.r2, (j * size + i) * LANES, r2)
         height = load(leaf.points, (rule.degree, i, U))
-        for j in range(count if settings.wants_residual else 0):
-            store(batch.rise, (j * size + i) * LANES, height - queue.points[U, j])
-        for j in range(count if settings.needs_points else 0):
-            for axis in range(3):
-                place, origin = (axis, (j * size + i) * LANES), leaf.origin[axis]
-                store(batch.x, place, load(leaf.points, (rule.degree, i, axis)) + origin)
-                store(batch.y, place, spread(queue.points[axis, j] + origin))
+        if settings.wants_residual:
+            for j in range(count):
+                store(batch.rise, (j * size + i) * LANES, height - queue.points[U, j])
+        if settings.needs_points:
+            for j in range(count):
+                for axis in range(3):
+                    place, origin = (axis, (j * size + i) * LANES), leaf.origin[axis]
+                    store(batch.x, place, load(leaf.points, (rule.degree, i, axis)) + origin)
+                    store(batch.y, place, spread(queue.points[axis, j] + origin))
 
 
 @inlined
@@ -85,31 +87,33 @@ def _contract(
         cell, first = elements[queue.cells[n]], n * size * size * LANES
         weight = load(leaf.measure, 0) * (2 * cell.measure / size**2)
         couples, whole = which == STIFFNESS and cell.tested > 0, spread(0.0)
-        for j in range(size if cell.tested else 0):
-            column = weight * _sum_of(values, first + j * size * LANES, LANES, size)
-            output.at_points[queue.cells[n], which, j] += total(column)
-            if couples:
-                queue.slots[j] = slot_for(cell.rows[j], leaf, output)
-                store(queue.columns, j, column)
-                whole += column
+        if cell.tested:
+            for j in range(size):
+                column = weight * _sum_of(values, first + j * size * LANES, LANES, size)
+                output.at_points[queue.cells[n], which, j] += total(column)
+                if couples:
+                    queue.slots[j] = slot_for(cell.rows[j], leaf, output)
+                    store(queue.columns, j, column)
+                    whole += column
         for i in range(size):
             row = weight * _sum_of(values, first + i * LANES, size * LANES, size)
             add_to(leaf.at_points, (rule.degree, i, which), row)
-            common = -low * low * whole - low * extra * row
-            for j in range(size if couples else 0):
-                if queue.slots[j] >= 0:
-                    own = extra * weight * load(values, first + (j * size + i) * LANES)
-                    entry = common - extra * (own + low * load(queue.columns, j))
-                    add_to(output.couplings, (queue.slots[j], i), entry)
+            if couples:
+                common = -low * low * whole - low * extra * row
+                for j in range(size):
+                    if queue.slots[j] >= 0:
+                        own = extra * weight * load(values, first + (j * size + i) * LANES)
+                        entry = common - extra * (own + low * load(queue.columns, j))
+                        add_to(output.couplings, (queue.slots[j], i), entry)
 
 
 @inlined
 def _integrate_queue(
-    size: int, leaf: Record, rule: Record, queue: Record, elements: np.ndarray, states: np.ndarray,
-    batch: Record, output: Output, settings: Record,
+    size: int, leaf: Record, rule: Record, queue: Record, near: NearPairs, output: Output,
+    settings: Record,
 ) -> None:  # fmt: skip
-    _fill_batch(size, leaf, rule, queue, elements, states, batch, settings)
-    block = size * size * LANES
+    _fill_batch(size, leaf, rule, queue, near, settings)
+    batch, elements, block = leaf.batch, near.elements, size * size * LANES
     evaluate_batch(settings, batch, queue.count * block, False, 0, leaf.secant_share)
     if settings.wants_residual:
         energies = spread(0.0)
@@ -127,13 +131,12 @@ def _integrate_queue(
 
 @routine
 def integrate_distant(
-    leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rules: np.ndarray, queue: Record, batch: Record, output: Output, settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, meetings: np.ndarray, near: NearPairs, output: Output, settings: Record
+) -> None:
     """Integrate the meetings that are distant, as many at a time as the batch holds."""
-    rule, room = rules[leaf.size, LOWEST_DEGREE], BATCH_SIZE // (LANES * leaf.size**2)
+    rule, room = near.rules[leaf.size, LOWEST_DEGREE], BATCH_SIZE // (LANES * leaf.size**2)
     use_rule(leaf, rule)
-    n = 0
+    queue, n = on_stack(_QUEUE), 0
     while n < len(meetings):
         queue.count = 0
         while n < len(meetings) and queue.count < room:
@@ -141,8 +144,8 @@ def integrate_distant(
             queue.count, n = queue.count + meetings[n].is_distant, n + 1
         # A constant size lets the compiler unroll the short loops.
         if leaf.size == 2:
-            _integrate_queue(2, leaf, rule, queue, elements, states, batch, output, settings)
+            _integrate_queue(2, leaf, rule, queue, near, output, settings)
         elif leaf.size == 3:
-            _integrate_queue(3, leaf, rule, queue, elements, states, batch, output, settings)
+            _integrate_queue(3, leaf, rule, queue, near, output, settings)
         else:
-            _integrate_queue(4, leaf, rule, queue, elements, states, batch, output, settings)
+            _integrate_queue(4, leaf, rule, queue, near, output, settings)

@@ -1,11 +1,16 @@
-"""A whole leaf against one element at a time, as in `near/apart.py`, for a power of r."""
+"""A whole leaf against one element at a time, for a power of r.
 
-import numba
+The lanes are sorted as in `near/meetings.py`, and integrated as in `near/apart.py`.
+"""
+
+import math
+
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.leaf import LEAF
-from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs
+from dolfinx_nonlocal.assembly.kernels.near.meetings import centre_distances, wanted_lanes
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
+from dolfinx_nonlocal.assembly.kernels.near.signature import LEAF_RULE
 from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
     BETWEEN,
     FIRST,
@@ -17,16 +22,17 @@ from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
     shapes_at,
     sum_moments,
 )
-from dolfinx_nonlocal.assembly.kernels.power_law.sorting import sort_lanes
-from dolfinx_nonlocal.assembly.kernels.records import ELEMENT, FACET, SETTINGS, STATE, U
-from dolfinx_nonlocal.assembly.rules.table import MOST_POINTS, RULE
-from dolfinx_nonlocal.operators.integrand import BATCH
-from dolfinx_nonlocal.support.simd import singles
+from dolfinx_nonlocal.assembly.kernels.records import FACET, U
+from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE, MOST_POINTS
+from dolfinx_nonlocal.support.calibration.loops import POWER_PAIR_COST
 from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
 from dolfinx_nonlocal.support.simd.lanes import (
     LANES,
     Lanes,
+    Mask,
     add_to,
+    bits,
+    count_lanes,
     from_bits,
     load,
     spread,
@@ -34,10 +40,13 @@ from dolfinx_nonlocal.support.simd.lanes import (
     store,
     total,
     where,
+    without,
 )
 from dolfinx_nonlocal.support.simd.singles import narrow, widen
 from dolfinx_nonlocal.support.simd.stack import on_stack
+from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE
 
+SIGNATURE = LEAF_RULE  # of `integrate_leaf`
 # Each lane has its own origin and unit of length.
 _PLACES = layout(
     corners=(np.float32, (4, 4, LANES)),
@@ -49,12 +58,56 @@ _OWN_TERMS = layout(residual=(float, (4, LANES)), matrix=(float, (4, 4, LANES)))
 
 
 @inlined
-def _centre_distance(leaf: Record, other: Record) -> Lanes:
-    distance2 = spread(0.0)
-    for axis in range(3):
-        difference = load(leaf.centre, axis) - other.centre[axis]
-        distance2 += difference * difference
-    return sqrt(distance2)
+def _gap(leaf: Record, other: Record, distance: Lanes, law: Record) -> Lanes:
+    """How far the cells are from the element, in effect; at most 0 for those that touch it."""
+    nearest2 = slab = spread(math.inf)  # between two vertices, and along the line of the centres
+    for k in range(4):
+        for m in range(other.size):
+            length2 = along = spread(0.0)
+            for axis in range(3):
+                step = other.corners[m, axis] - leaf.origin[axis] - load(leaf.corners, (k, axis))
+                length2 += step * step
+                along += step * (other.centre[axis] - load(leaf.centre, axis))
+            nearest2, slab = min(nearest2, length2), min(slab, along)
+    return min(law.vertex_gap * sqrt(nearest2), law.slab_gap * slab / distance)
+
+
+@inlined
+def _rule_for(
+    distance: Lanes, radius: Lanes, active: Mask, size: int, rules: np.ndarray, law: Record
+) -> tuple[int, Mask]:
+    """The cheapest degree, and the active lanes that it serves. The others go one by one."""
+    best, served, least_cost = LOWEST_DEGREE, active, math.inf
+    for degree in range(LOWEST_DEGREE, HIGHEST_DEGREE[4] + 1):
+        unserved = active & (distance < radius * law.clearances[size, degree])
+        cost = rules[size, degree].count ** 2 + count_lanes(unserved) * POWER_PAIR_COST
+        if cost < least_cost:
+            best, served, least_cost = degree, without(active, unserved), cost
+        if not bits(unserved):
+            break
+    return best, served
+
+
+@inlined
+def _sort_lanes(
+    meeting: Record, leaf: Record, other: Record, distance: Lanes, rules: np.ndarray, law: Record
+) -> None:
+    """Fill in a meeting, given the distances between the centres."""
+    wanted = wanted_lanes(meeting, leaf)
+    radius, other_radius = load(leaf.radius, 0), spread(other.radius)
+    # Most of a simplex lies within half its radius, so clearances are measured to there.
+    to_other, to_own, active = distance - 0.5 * other_radius, distance - 0.5 * radius, wanted
+    may_touch = distance < 1.001 * (radius + other_radius)
+    if bits(may_touch):
+        gap = _gap(leaf, other, distance, law)
+        to_other = where(may_touch, radius + gap, to_other)
+        to_own = where(may_touch, other_radius + gap, to_own)
+        active = without(wanted, without(may_touch, gap > 0.01 * radius))
+    meeting.degree, active = _rule_for(to_other, radius, active, 4, rules, law)
+    meeting.other_degree, active = _rule_for(to_own, other_radius, active, other.size, rules, law)
+    points = rules[4, meeting.degree].count * rules[other.size, meeting.other_degree].count
+    meeting.apart_lanes = bits(active) if points < count_lanes(active) * POWER_PAIR_COST else 0
+    meeting.close_lanes = bits(wanted) - meeting.apart_lanes
 
 
 @inlined
@@ -65,11 +118,11 @@ def _place_corners(places: Record, leaf: Record, other: Record, scale: Lanes) ->
             centre = load(leaf.centre, axis) - leaf.origin[axis]
             own = load(leaf.corners, (k, axis)) - centre
             others = other.corners[min(k, other.size - 1), axis] - load(leaf.centre, axis)
-            singles.store(places.corners, (k, axis), narrow(scale * own))
-            singles.store(places.other_corners, (k, axis), narrow(scale * others))
+            store(places.corners, (k, axis), narrow(scale * own))
+            store(places.other_corners, (k, axis), narrow(scale * others))
             depth += (others - own) * other.normal[axis]
         depth = scale * depth if other.role == FACET else spread(1.0)
-        singles.store(places.corners, (k, WEIGHT), narrow(depth))
+        store(places.corners, (k, WEIGHT), narrow(depth))
 
 
 @inlined
@@ -79,21 +132,22 @@ def _integrate(
     for j in range(other_rule.count):
         for axis in range(3):
             point = interpolate(shapes_at(other_rule.single_points, j), places.other_corners, axis)
-            singles.store(places.other_points, (axis, j), point)
+            store(places.other_points, (axis, j), point)
     sum_moments(moments, rule, 1, places.corners, other_rule, places.other_points, kernel)
 
 
 @inlined
 def _moment(moments: Record, block: int, k: int, m: int, factor: Lanes) -> Lanes:
-    return factor * widen(singles.load(moments.blocks, (block, k, m)))
+    return factor * widen(load(moments.blocks, (block, k, m)))
 
 
 @inlined
 def _add_between(
-    moments: Record, factor: Lanes, own: Record, leaf: Record, other: Record, state: Record,
-    index: int, output: Output, settings: Record,
+    moments: Record, factor: Lanes, own: Record, leaf: Record, near: NearPairs, index: int,
+    output: Output, settings: Record,
 ) -> None:  # fmt: skip
     """The moment of a corner on each side holds an energy of moment·rise²/2."""
+    other, state = near.elements[index], near.states[index]
     for m in range(other.size):
         row, height = other.rows[m], state.u[m] - leaf.origin[U]
         slot = slot_for(row, leaf, output) if settings.wants_matrix else -1
@@ -135,12 +189,11 @@ def _add_within(
 
 @inlined
 def _add_own_terms(
-    own: Record, leaf: Record, elements: np.ndarray, states: np.ndarray, output: Output,
-    settings: Record,
-) -> None:  # fmt: skip
+    own: Record, leaf: Record, near: NearPairs, output: Output, settings: Record
+) -> None:
     for lane in range(leaf.count):
         index = leaf.start + lane
-        cell, state = elements[index], states[index]
+        cell, state = near.elements[index], near.states[index]
         for k in range(4):
             if cell.rows[k] >= 0:
                 output.residual[cell.rows[k]] += own.residual[k, lane]
@@ -152,9 +205,8 @@ def _add_own_terms(
 
 
 def integrate_leaf(
-    leaf: Record, meetings: np.ndarray, elements: np.ndarray, states: np.ndarray,
-    rules: np.ndarray, batch: Record, output: Output, settings: Record,
-) -> None:  # fmt: skip
+    leaf: Record, meetings: np.ndarray, near: NearPairs, output: Output, settings: Record
+) -> None:
     """Sort the lanes of these meetings, and integrate those that are apart. For tetrahedra."""
     moments, places, own = on_stack(MOMENTS), on_stack(_PLACES), on_stack(_OWN_TERMS)
     for k in range(4):
@@ -163,21 +215,21 @@ def integrate_leaf(
             store(own.matrix, (k, m), spread(0.0))
     for meeting in meetings:
         index = meeting.element
-        other, state = elements[index], states[index]
-        distance = _centre_distance(leaf, other)
-        sort_lanes(meeting, leaf, other, distance, rules, settings.power_law)
+        other, state, rules = near.elements[index], near.states[index], near.rules
+        distance = centre_distances(leaf, other)
+        _sort_lanes(meeting, leaf, other, distance, rules, settings.power_law)
         if not meeting.apart_lanes:
             continue
         unit = distance + load(leaf.radius, 0) + other.radius  # no r is larger
         _place_corners(places, leaf, other, 1.0 / unit)
-        factor = kernel_at(unit * unit, other.role == FACET, 0, batch, settings)
+        factor = kernel_at(unit * unit, other.role == FACET, 0, leaf.batch, settings)
         factor *= load(leaf.measure, 0) * (2 * other.measure)
         factor = factor * unit if other.role == FACET else factor
         factor = where(from_bits(meeting.apart_lanes), factor, 0.0)
         rule, other_rule = rules[4, meeting.degree], rules[other.size, meeting.other_degree]
         _integrate(moments, places, rule, other_rule, settings.power_law.kernel)
 
-        _add_between(moments, factor, own, leaf, other, state, index, output, settings)
+        _add_between(moments, factor, own, leaf, near, index, output, settings)
         for k in range(4):
             for m in range(k):
                 add_to(own.matrix, (k, m), _moment(moments, FIRST, k, m, factor))
@@ -185,15 +237,4 @@ def integrate_leaf(
             for m in range(k):
                 moment = total(_moment(moments, SECOND, k, m, factor))
                 leaf.energy[0] += _add_within(moment, k, m, index, other, state, output, settings)
-    _add_own_terms(own, leaf, elements, states, output, settings)
-
-
-_DOUBLES, _ROWS = numba.float64, numba.int32[::1]
-SIGNATURE = numba.void(
-    numba.from_dtype(LEAF),
-    *(numba.from_dtype(dtype)[::1] for dtype in (MEETING, ELEMENT, STATE)),
-    numba.from_dtype(RULE)[:, ::1],
-    numba.from_dtype(BATCH),
-    numba.types.NamedTuple([_DOUBLES[::1], *[_DOUBLES[:, :, ::1]] * 3, _ROWS, _ROWS], Output),
-    numba.from_dtype(SETTINGS),
-)
+    _add_own_terms(own, leaf, near, output, settings)
