@@ -248,10 +248,11 @@ def test_a_lone_bump_far_from_the_diagonal(dim, cells, background):
 @pytest.mark.parallel
 def test_a_ridge_is_followed_where_the_scan_is_too_coarse_for_it(monkeypatch):
     monkeypatch.setattr(fitted, "SCANNED_PAIRS", (0.01, 0, 0))  # as on a far larger mesh
-    width = 1 / 4000
+    width = 1 / 4096
+    total = 0.75 + 14 * width  # so that the ridge only clips the corner of a large pair
     assert_rows_add_up(
-        lambda x, y: bell(y[0] + x[0] - 0.93, width), cube(1, 4000),
-        lambda x: bell_mass(0.93 - x[0], width),
+        lambda x, y: bell(y[0] + x[0] - total, width), cube(1, 4096),
+        lambda x: bell_mass(total - x[0], width),
     )  # fmt: skip
 
 
