@@ -5,6 +5,7 @@ may oscillate or decay at any rate, so these are fitted to the kernel itself: to
 *proxies*, which are points drawn from the far partners of the cluster and of its ancestors.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ from dolfinx_nonlocal.support.parallel import raising_together
 
 
 @dataclass(frozen=True)
-class Skeleton:
+class FittedSkeleton:
     """For y far away, k(x, y) is a combination of k at the skeleton's points, whatever x.
 
     Attributes:
@@ -31,6 +32,7 @@ class Skeleton:
         rows: The unknowns of those basis functions.
         check_points: Other points of the cluster, shape (dim, n).
         check_weights: The combination for each of them, shape (size, n).
+        scanned: How many of the first of them stand for the survey's scanned cells.
     """
 
     points: np.ndarray
@@ -38,6 +40,7 @@ class Skeleton:
     rows: np.ndarray
     check_points: np.ndarray
     check_weights: np.ndarray
+    scanned: int
 
 
 class SkeletonFitter:
@@ -54,9 +57,9 @@ class SkeletonFitter:
         self._partners = by_first(np.r_[plan.far, plan.far[:, ::-1]], len(clusters))
         self._points = cells.random_points(np.arange(len(cells.volumes)), np.random.default_rng(1))
 
-    def fit(self, comm: MPI.Comm) -> dict[int, Skeleton]:
+    def fit(self, comm: MPI.Comm) -> dict[int, FittedSkeleton]:
         """Those of the clusters in far pairs and of their descendants, on every rank."""
-        tiers, skeletons = self._clusters["tier"], dict[int, Skeleton]()
+        tiers, skeletons = self._clusters["tier"], dict[int, FittedSkeleton]()
         for tier in range(tiers.max() + 1):
             with raising_together(comm):
                 own = {
@@ -72,11 +75,13 @@ class SkeletonFitter:
         above = self._parents[index]
         return [self._partners[index], *(self._partners_upward(above) if above >= 0 else [])]
 
-    def _fit(self, index: int, skeletons: dict[int, Skeleton]) -> Skeleton:
+    def _fit(self, index: int, skeletons: dict[int, FittedSkeleton]) -> FittedSkeleton:
         dim, cluster = self._kernel.dim, self._clusters[index]
         random = np.random.default_rng(index)  # so that the number of ranks does not matter
         cells, tier = slice(cluster["start"], cluster["stop"]), cluster["tier"]
-        children = [skeletons[cluster["left"] + k] for k in range(2 if tier else 0)]
+        children = []
+        if tier:
+            children = [skeletons[cluster["left"]], skeletons[cluster["left"] + 1]]
         for multiple in fitted.MORE_PROXIES:
             proxies = self._proxies(index, multiple, random)
             if children:
@@ -97,15 +102,21 @@ class SkeletonFitter:
             parts = np.split(weights, [children[0].points.shape[1]], axis=1)
             weights = np.hstack([w @ child.check_weights for w, child in zip(parts, children)])
             others = np.hstack([child.check_points for child in children])
+            is_scanned = np.concatenate(
+                [np.arange(child.check_points.shape[1]) < child.scanned for child in children]
+            )
         else:
             shapes, rule_weights = cell_rule(dim, rung)
             rows, places = np.unique(self._cells.rows[:, cells], return_inverse=True)
             on_cells = weights.reshape(len(chosen), len(rule_weights), self._counts[index])
             moments = (shapes * rule_weights) @ on_cells * self._cells.volumes[cells]
             transfer = moments.reshape(len(chosen), places.size) @ np.eye(len(rows))[places.ravel()]
-            others = points
-        kept = random.permutation(others.shape[1])[: int(fitted.CHECK_POINTS * 2 ** (tier / 2))]
-        return Skeleton(points[:, chosen], transfer, rows, others[:, kept], weights[:, kept])
+            innermost = np.arange(len(rule_weights)) == shapes.min(axis=0).argmax()
+            others, is_scanned = points, np.outer(innermost, self._survey.is_scanned[cells]).ravel()
+        kept = _for_checks(others, is_scanned, int(fitted.CHECK_POINTS * 2 ** (tier / 2)), random)
+        return FittedSkeleton(
+            points[:, chosen], transfer, rows, others[:, kept], weights[:, kept], is_scanned.sum()
+        )
 
     def _proxies(self, index: int, multiple: int, random: np.random.Generator) -> np.ndarray:
         wanted, drawn = fitted.PROXIES[self._kernel.dim - 1], []
@@ -156,6 +167,20 @@ class SkeletonFitter:
         return best, self._table(proxies[:, ~is_open], self._nodes(cells, best))
 
 
+def _for_checks(
+    points: np.ndarray, is_scanned: np.ndarray, fewest: int, random: np.random.Generator
+) -> np.ndarray:
+    """The scanned points, those in the cluster's corners, and random ones if these are too few.
+
+    A ridge of the kernel that only clips a pair of clusters shows in their corners first.
+    """
+    diagonals = np.array(list(itertools.product((-1, 1), repeat=len(points))))
+    turns = random.random(len(is_scanned))
+    turns[(diagonals @ points).argmax(axis=1)] = -1
+    turns[is_scanned] = -2
+    return np.argsort(turns, kind="stable")[: max(fewest, np.count_nonzero(turns < 0))]
+
+
 def _interpolation(table: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """Some columns, and weights such that table ≈ table[:, columns] @ weights."""
     if not table.size:
@@ -182,7 +207,9 @@ class Basis:
         sizes, starts: For each cluster, the number of its points, and the place of the first.
     """
 
-    def __init__(self, clusters: np.ndarray, skeletons: dict[int, Skeleton], rows: int) -> None:
+    def __init__(
+        self, clusters: np.ndarray, skeletons: dict[int, FittedSkeleton], rows: int
+    ) -> None:
         self.sizes = np.zeros(len(clusters), np.int64)
         self.sizes[list(skeletons)] = [len(each.transfer) for each in skeletons.values()]
         self.starts = np.cumsum(self.sizes) - self.sizes

@@ -105,6 +105,9 @@ class Pencil:
             (geometry.points - inside.min(axis=0))[:, axis] / np.ptp(inside[:, axis]), 0, 1
         )
         wave = self.space.take((np.cos if self.space.is_enclosed else np.sin)(np.pi * along))
+        if self.is_compact:  # a kernel may turn any one wave into 0, but it makes noise smooth
+            noise = np.random.default_rng(0).standard_normal(len(along))
+            wave = self.stiffness.petsc() * self.space.take(noise)
         weight = wave.dot(self.mass.mat * wave)
         return (abs(wave.dot(self.stiffness.petsc() * wave)) / weight if weight else 0) or 1.0
 
