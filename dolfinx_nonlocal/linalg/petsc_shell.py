@@ -7,8 +7,9 @@ any operation. This file turns Python functions into those.
 
 import ctypes
 import functools
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cffi
@@ -18,7 +19,8 @@ from petsc4py import PETSc
 
 # Each operation's place in a matrix's table of functions, from MatOperation in petscmat.h, and its
 # arguments after the matrix. An argument of the type Mat, Vec or IS arrives as a petsc4py object.
-_OPERATIONS = {
+# PETSc renumbers the places from 60 on, even between releases, so `_probe_places` finds those.
+_OPERATIONS: dict[str, tuple[int | None, str]] = {
     "MatSetValues": (0, "PetscInt, PetscInt*, PetscInt, PetscInt*, double*, int"),
     "MatGetRow": (1, "PetscInt, void*, void*, void*"),
     "MatRestoreRow": (2, "PetscInt, void*, void*, void*"),
@@ -54,21 +56,21 @@ _OPERATIONS = {
     "MatDiagonalSet": (47, "Vec, int"),
     "MatZeroRowsColumns": (48, "PetscInt, PetscInt*, double, Vec, Vec"),
     "MatCreateSubMatrix": (59, "IS, IS, int, Mat*"),
-    "MatConvert": (70, "char*, int, Mat*"),
-    "MatHasOperation": (71, "int, bool*"),
-    "MatGetInertia": (77, "void*, void*, void*"),
-    "MatIsSymmetric": (79, "double, bool*"),
-    "MatIsHermitian": (80, "double, bool*"),
-    "MatGetRowUpperTriangular": (98, ""),
-    "MatMatSolve": (100, "void*, void*"),
-    "MatCreateGraph": (134, "bool, bool, double, PetscInt, void*, void*"),
-    "MatGetFactor": (138, "char*, int, Mat*"),
+    "MatConvert": (None, "char*, int, Mat*"),
+    "MatHasOperation": (None, "int, bool*"),
+    "MatGetInertia": (None, "void*, void*, void*"),
+    "MatIsSymmetric": (None, "double, bool*"),
+    "MatIsHermitian": (None, "double, bool*"),
+    "MatGetRowUpperTriangular": (None, ""),
+    "MatMatSolve": (None, "void*, void*"),
+    "MatCreateGraph": (None, "bool, bool, double, PetscInt, void*, void*"),
+    "MatGetFactor": (None, "char*, int, Mat*"),
 }
-# Releases of PETSc renumber the places from 60 on. With another release than the one that the table
-# is from, a shell does without those operations.
-_TABLE_RELEASE, _FIRST_UNSTABLE_PLACE = (3, 25), 60
+_SAMPLE = "MatMult", "MatGetDiagonal", "MatCreateSubMatrix"  # probed as well
+_LONGEST_TABLE = 180  # PETSc 3.24 to 3.26 have fewer than 160 places
 
-INITIAL, IN_PLACE = 0, 3  # MatReuse: where an operation puts the matrix that it makes
+INITIAL, _REUSE, IN_PLACE = 0, 1, 3  # MatReuse: where an operation puts the matrix that it makes
+_LU = 1  # MAT_FACTOR_LU
 _UNSUPPORTED = 56  # PETSC_ERR_SUP
 
 ffi = cffi.FFI()
@@ -80,6 +82,7 @@ ffi.cdef(f"""
     int MatShellSetManageScalingShifts(Mat);
     int MatSetOperation(Mat, int, void*);
     int MatGetOperation(Mat, int, void**);
+    int MatGetLayouts(Mat, void**, void**);
     int MatSetFactorType(Mat, int);
     int MatHeaderReplace(Mat, Mat*);
     int PetscObjectReference(void*);
@@ -156,7 +159,7 @@ class Operations:
     """The operations of one kind of shell."""
 
     def __init__(self) -> None:
-        self._functions: dict[int, Any] = {}
+        self._functions: dict[str, Any] = {}
 
     def define[F: Callable[..., None]](self, name: str) -> Callable[[F], F]:
         """A decorator for the Python function that stands for PETSc's function of this name."""
@@ -166,9 +169,8 @@ class Operations:
                 function(*map(from_c, arguments))
                 return 0
 
-            place, signature = place_of(name), ffi.typeof(getattr(_petsc, name))
-            if place < _FIRST_UNSTABLE_PLACE or PETSc.Sys.getVersion()[:2] == _TABLE_RELEASE:
-                self._functions[place] = ffi.callback(signature, in_c, _UNSUPPORTED, _report)
+            signature = ffi.typeof(getattr(_petsc, name))
+            self._functions[name] = ffi.callback(signature, in_c, _UNSUPPORTED, _report)
             return function
 
         return register
@@ -184,8 +186,17 @@ class Operations:
         matrix.setType(PETSc.Mat.Type.SHELL)
         # PETSc's own bookkeeping of sums and scalings would be lost at each assembly.
         call("MatShellSetManageScalingShifts", matrix)
-        for place, function in self._functions.items():
-            call("MatSetOperation", matrix, place, function)
+        for name, function in self._functions.items():
+            if (place := place_of(name)) is not None:
+                call("MatSetOperation", matrix, place, function)
+        if missing := [name for name in self._functions if place_of(name) is None]:
+            warnings.warn(
+                "This PETSc arranges a matrix's operations in an unknown way, so a hierarchical "
+                f'matrix lacks {", ".join(missing)}. If you need these, use storage="dense" or '
+                "PETSc 3.24 to 3.26.",
+                RuntimeWarning,
+                stacklevel=1,  # one place, so that it shows once
+            )
         matrix.setUp()
 
 
@@ -211,17 +222,105 @@ def multiplying_by(
     matrix: PETSc.Mat, product: Callable[[np.ndarray], np.ndarray]
 ) -> Iterator[None]:
     """For a while, replace the product of a matrix of any type by one from and to the own rows."""
-    place, usual = place_of("MatMult"), ffi.new("void**")
-    call("MatGetOperation", matrix, place, usual)
-    call("MatSetOperation", matrix, place, _product_or(usual[0]))
+    place = place_of("MatMult")
+    usual = _function_at(matrix, place)
+    call("MatSetOperation", matrix, place, _product_or(usual))
     _products[matrix.handle] = product
     try:
         yield
     finally:
         _products.pop(matrix.handle, None)
-        call("MatSetOperation", matrix, place, usual[0])
+        call("MatSetOperation", matrix, place, usual)
 
 
-def place_of(name: str) -> int:
-    """An operation's place in a matrix's table of functions."""
-    return _OPERATIONS[name][0]
+def place_of(name: str) -> int | None:
+    """An operation's place in a matrix's table of functions, or `None` if that is not certain."""
+    return _places().get(name)
+
+
+@functools.cache
+def _places() -> dict[str, int]:
+    """The places that were found, and the listed ones too if a sample of them is right."""
+    listed = {name: place for name, (place, _) in _OPERATIONS.items() if place is not None}
+    places = {"MatMult": listed["MatMult"]} | _probe_places()  # no release has moved the product
+    # Adding or removing a place would move all later ones, and the sample ends with the last.
+    if all(places.get(name) == listed[name] for name in _SAMPLE):
+        places = listed | places
+    # Unless a shell can deny this, PETSc's default preconditioner multiplies it out.
+    if "MatHasOperation" not in places:
+        places.pop("MatGetDiagonalBlock", None)
+    return places
+
+
+def _probe_places() -> dict[str, int]:
+    """Call PETSc's functions on a shell whose every place only notes that it was reached."""
+    comm, reached = PETSc.COMM_SELF, []
+    shell = PETSc.Mat().create(comm)
+    shell.setOptionsPrefix("dolfinx_nonlocal_probe_")  # out of the reach of a user's -mat_view
+    shell.setSizes(2)
+    shell.setType(PETSc.Mat.Type.SHELL)
+    shell.setUp()
+    shell.assemble()
+    (x, y), rows = shell.createVecs(), PETSc.IS().createStride(1, comm=comm)
+    X, Y = (PETSc.Mat().createDense(2, comm=comm).setUp() for _ in range(2))
+    result, flag, null = ffi.new("Mat*", ffi.cast("Mat", X.handle)), ffi.new("bool*"), ffi.NULL
+    calls = {
+        "MatMult": (x, y),
+        "MatGetDiagonal": (x,),
+        "MatCreateSubMatrix": (rows, rows, _REUSE, result),
+        "MatConvert": (b"seqdense", _REUSE, result),
+        "MatHasOperation": (0, flag),
+        "MatIsSymmetric": (1.0, flag),
+        "MatIsHermitian": (1.0, flag),
+        "MatGetRowUpperTriangular": (),
+        "MatCreateGraph": (False, False, 0.0, 0, null, result),
+        "MatGetFactor": (b"petsc", _LU, result),
+        "MatGetInertia": (null, null, null),
+        "MatMatSolve": (X, Y),
+    }
+
+    def note(place: int) -> int:
+        reached.append(place)
+        return 0
+
+    usual = _table_of(shell)
+    # C lets a function ignore its arguments, so one signature serves all places.
+    spies = [ffi.callback("int()", functools.partial(note, place)) for place in range(len(usual))]
+    places = {}
+    for name, arguments in calls.items() if usual else ():
+        call("MatSetFactorType", shell, _LU if name in ("MatGetInertia", "MatMatSolve") else 0)
+        reached.clear()
+        if name == "MatGetFactor":  # only for a shell, which PETSc knows by its usual functions
+            _set_table(shell, [own or spy for own, spy in zip(usual, spies)])
+        else:
+            _set_table(shell, spies)
+        with suppress(PETSc.Error):
+            call(name, shell, *arguments)
+        _set_table(shell, usual)
+        if len(reached) == 1:
+            places[name] = reached[0]
+            spies[reached[0]] = usual[reached[0]]  # later calls may rely on this one
+    for made in (shell, x, y, rows, X, Y):
+        made.destroy()
+    return places
+
+
+def _function_at(matrix: PETSc.Mat, place: int | None) -> Any:
+    call("MatGetOperation", matrix, place, function := ffi.new("void**"))
+    return function[0]
+
+
+def _table_of(matrix: PETSc.Mat) -> list[Any]:
+    """All its functions, or none if their end is not found. In memory the rows' layout follows."""
+    call("MatGetLayouts", matrix, layout := ffi.new("void**"), ffi.NULL)
+    table = []
+    for place in range(_LONGEST_TABLE):
+        if (function := _function_at(matrix, place)) == layout[0]:
+            return table
+        table.append(function)
+    return []
+
+
+def _set_table(matrix: PETSc.Mat, functions: list[Any]) -> None:
+    for place, function in enumerate(functions):
+        call("MatSetOperation", matrix, place, function)
