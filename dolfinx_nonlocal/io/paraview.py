@@ -12,6 +12,7 @@ from mpi4py import MPI
 from dolfinx_nonlocal.io.sides import Sides, Source, sides_of
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.compat import ANY_NUMBER_OF_CELLS
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
 
@@ -58,7 +59,7 @@ def _with_wall(space: Space, sides: Sides) -> list[dolfinx.fem.Function]:
     points = geometry.points[space.vertex_of_node, :dim]
     # Where Ω touches itself, more than two cells of the wall share a facet.
     mesh = dolfinx.mesh.create_mesh(
-        MPI.COMM_SELF, cells, ufl.Mesh(element), points, max_facet_to_cell_links=None
+        MPI.COMM_SELF, cells, ufl.Mesh(element), points, max_facet_to_cell_links=ANY_NUMBER_OF_CELLS
     )
     original = mesh.topology.original_cell_index
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), name="u")

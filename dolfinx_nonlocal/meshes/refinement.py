@@ -18,6 +18,7 @@ from dolfinx_nonlocal.meshes.distance import distance_to_facets
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.checks import real_in
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 from dolfinx_nonlocal.support.parallel import raising_together
 
 # The children of a cell whose edges are all halved. Its corners come first, and then the middles
@@ -186,7 +187,7 @@ def _split(geometry: Geometry, choose: Callable[[dolfinx.mesh.Mesh], np.ndarray]
         fine, parents, _ = dolfinx.mesh.refine(mesh, edges, None)
         parents = parents[fine.topology.original_cell_index]
     in_omega = geometry.in_omega[original[parents]]
-    return Arrays(fine.geometry.x[:, :dim], fine.geometry.dofmaps[0], in_omega)
+    return Arrays(fine.geometry.x[:, :dim], geometry_dofmap(fine), in_omega)
 
 
 def _longest_edges(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> np.ndarray:

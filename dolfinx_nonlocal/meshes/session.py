@@ -10,6 +10,8 @@ import numpy as np
 from dolfinx_nonlocal.meshes.generation.sizing import size_classes
 from dolfinx_nonlocal.meshes.gmsh_client import RemoteGmsh
 from dolfinx_nonlocal.meshes.process import process_state_kept
+from dolfinx_nonlocal.support.compat import gmsh_sees_two_mpis
+from dolfinx_nonlocal.support.environment import import_optional
 
 _LOCK = threading.RLock()  # gmsh has one global state
 _OPTIONS = {
@@ -32,13 +34,16 @@ _OPTIONS = {
 @contextmanager
 def gmsh_model() -> Iterator[Any]:
     """Yield the gmsh module, or a stand-in for it, in a new session with an empty model."""
-    import gmsh
-
-    with _LOCK, _session_in_child() if gmsh.isInitialized() else _session_here(gmsh) as api:
+    gmsh = import_optional("gmsh")
+    with _LOCK, _session_in_child() if _needs_child(gmsh) else _session_here(gmsh) as api:
         for name, value in _OPTIONS.items():
             api.option.setNumber(name, value)
         api.model.add("dolfinx_nonlocal")
         yield api
+
+
+def _needs_child(gmsh: Any) -> bool:
+    return gmsh.isInitialized() or gmsh_sees_two_mpis(gmsh)
 
 
 @contextmanager

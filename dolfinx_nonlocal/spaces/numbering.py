@@ -8,6 +8,7 @@ import numpy.typing as npt
 from mpi4py import MPI
 
 from dolfinx_nonlocal.spaces.halo import Halo, compacted
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, raising_together
 
 Marker = Callable[[np.ndarray], npt.ArrayLike]
@@ -55,7 +56,7 @@ class Numbering:
         self._mesh_x = mesh.geometry.x.copy()
         # Copied from the geometry, since tabulating dof coordinates would round them.
         coordinates = np.zeros((self.owned_dofs + index_map.num_ghosts, 3))
-        coordinates[cell_dofs] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+        coordinates[cell_dofs] = mesh.geometry.x[geometry_dofmap(mesh)]
         points = concatenate_ranks(comm, coordinates[: self.owned_dofs])
         self.dof_of_vertex = _lexicographic_order(comm, points)
         self.points = points.take(self.dof_of_vertex, axis=0)
@@ -155,7 +156,7 @@ class Numbering:
             return np.ones(owned, bool)
         with raising_together(self.comm):
             if callable(cells):
-                corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
+                corners = mesh.geometry.x[geometry_dofmap(mesh)[:owned]]
                 mask = np.asarray(cells(corners.mean(axis=1).T)) if owned else np.zeros(0, bool)
                 if mask.shape not in ((), (owned,)) or not np.isin(mask, (0, 1)).all():
                     raise ValueError(f"{name} must return one boolean for each midpoint.")

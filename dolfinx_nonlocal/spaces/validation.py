@@ -5,6 +5,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 from dolfinx_nonlocal.support.parallel import own_run, raising_together
 
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
@@ -19,7 +20,7 @@ def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
         raise ValueError(f"The mesh has {shape} cells; use intervals, triangles or tetrahedra.")
     if (dtype := mesh.geometry.x.dtype) != np.float64:
         raise ValueError(f"The mesh has {dtype} coordinates; create it with dtype=numpy.float64.")
-    if mesh.geometry.dofmaps[0].shape[1] != mesh.topology.dim + 1:
+    if geometry_dofmap(mesh).shape[1] != mesh.topology.dim + 1:
         raise ValueError("The mesh has curved (higher-order) cells; use a mesh of degree 1.")
     if mesh.geometry.dim != mesh.topology.dim:
         raise ValueError(

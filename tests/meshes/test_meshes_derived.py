@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_nonlocal import Domain, io, meshes
 from dolfinx_nonlocal.meshes.distance import distance_to_facets
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 COMM = MPI.COMM_WORLD
 
@@ -46,7 +47,7 @@ def pixels(filled):
     shape = np.array(filled.shape)
     create = {2: dolfinx.mesh.create_rectangle, 3: dolfinx.mesh.create_box}[filled.ndim]
     mesh = create(MPI.COMM_SELF, [0 * shape, shape], list(shape))
-    points, cells = mesh.geometry.x[:, : filled.ndim], mesh.geometry.dofmaps[0]
+    points, cells = mesh.geometry.x[:, : filled.ndim], geometry_dofmap(mesh)
     return meshes.from_arrays(
         COMM, points, cells[filled[*points[cells].mean(axis=1).astype(int).T]]
     )

@@ -12,6 +12,7 @@ from PIL import Image
 from dolfinx_nonlocal import Domain, IntegralOperator, MeanCurvature, NonlocalProblem, io, meshes
 from dolfinx_nonlocal.plotting import plot, plot_history, plot_mesh, plot_slice
 from dolfinx_nonlocal.spaces.evaluation import evaluate
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 COMM = MPI.COMM_WORLD
 
@@ -59,7 +60,7 @@ def test_point_values_agree_with_dolfinx_and_are_nan_outside(dim):
     domain = cube(dim, 3)
     u = function(domain, lambda x: np.sin(3 * plane(x)))
     cells = np.arange(domain.mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    corners = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][cells]]
+    corners = domain.mesh.geometry.x[geometry_dofmap(domain.mesh)[cells]]
     weights = np.random.default_rng(0).dirichlet(np.ones(dim + 1), len(cells))
     own = np.einsum("cv,cvi->ci", weights, corners)
     points = np.concatenate(COMM.allgather(own))

@@ -15,6 +15,7 @@ from released import record_release
 from tools import WORLD, error, function
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 ROOT, DATA = Path(__file__).parents[2], Path(__file__).parents[1] / "released"
 INTERFACE, COMMANDS, VALUES = (
@@ -107,7 +108,7 @@ def cells_of(domain):
     """The corners of each cell on all ranks, and whether it lies in Ω."""
     geometry = domain.mesh.geometry
     count = domain.mesh.topology.index_map(domain.dim).size_local
-    corners = geometry.x[geometry.dofmaps[0][:count], : domain.dim]
+    corners = geometry.x[geometry_dofmap(domain.mesh)[:count], : domain.dim]
     own = described(corners, np.isin(range(count), domain.omega_cells))
     return sorted(cell for part in domain.comm.allgather(own) for cell in part)
 

@@ -16,6 +16,7 @@ from tools import (
 )
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 GRAPH = nl.MeanCurvature(0.25)
 
@@ -53,7 +54,7 @@ def grid(xs, ys, keep=None):
         WORLD, [[0, 0], [len(xs) - 1, len(ys) - 1]], [len(xs) - 1, len(ys) - 1]
     )
     i, j = np.rint(mesh.geometry.x[:, :2]).astype(int).T
-    points, cells = np.c_[np.array(xs)[i], np.array(ys)[j]], mesh.geometry.dofmaps[0]
+    points, cells = np.c_[np.array(xs)[i], np.array(ys)[j]], geometry_dofmap(mesh)
     kept = np.ones(len(cells), bool) if keep is None else keep(points[cells].mean(axis=1).T)
     return nl.meshes.from_arrays(WORLD, points.astype(float), cells[kept])
 

@@ -29,6 +29,7 @@ from dolfinx_nonlocal.meshes.reading.matlab import load_matlab
 from dolfinx_nonlocal.meshes.reading.tables import is_freefem, load_freefem, load_triangle
 from dolfinx_nonlocal.meshes.reading.text import clean_gmsh, clean_text
 from dolfinx_nonlocal.meshes.session import gmsh_model, simplices
+from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 _OWN_READERS = {
     ".ele": load_triangle,
@@ -175,7 +176,7 @@ def _load_dolfinx(path: Path, grids: list[ElementTree.Element]) -> MeshFile:
     encoding = dolfinx.io.XDMFFile.Encoding.ASCII if is_text else dolfinx.io.XDMFFile.Encoding.HDF5
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "r", encoding) as xdmf:
         mesh = xdmf.read_mesh(name=meshes[0].attrib["Name"])
-        dim, cells = mesh.topology.dim, mesh.geometry.dofmaps[0]
+        dim, cells = mesh.topology.dim, geometry_dofmap(mesh)
         kind = f"{mesh.topology.cell_type.name} with {cells.shape[1]} nodes"
         refuse_other_cells([] if cells.shape[1] == dim + 1 else [kind])
         file = MeshFile(mesh.geometry.x.copy(), cells.copy())

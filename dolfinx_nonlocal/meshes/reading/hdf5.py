@@ -1,10 +1,11 @@
 """Load h5py, which some readers need, beside the other HDF5 that DOLFINx brings."""
 
 import ctypes
-import importlib
 import os
 import sys
 from types import ModuleType
+
+from dolfinx_nonlocal.support.environment import import_optional
 
 
 def load_h5py() -> ModuleType:
@@ -17,6 +18,6 @@ def load_h5py() -> ModuleType:
     if hasattr(ctypes.CDLL(None), "H5open"):
         sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
-        return importlib.import_module("h5py")
+        return import_optional("h5py")
     finally:
         sys.setdlopenflags(flags)
