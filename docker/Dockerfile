@@ -13,9 +13,7 @@ WORKDIR /opt/dolfinx-nonlocal
 COPY . .
 
 # The additions are pinned. The image keeps its own DOLFINx and what that was built with.
-RUN grep -vE '^(cffi|fenics-.*|gmsh|llvmlite|mpi4py|numba|numpy|scipy)==' constraints.txt > /tmp/pins.txt \
-    && PIP_CONSTRAINT=/tmp/pins.txt PIP_NO_CACHE_DIR=1 make .venv/ready-notebook \
-    && rm /tmp/pins.txt
+RUN PIP_NO_CACHE_DIR=1 make .venv/ready-notebook DOLFINX=own
 ENV PATH=/opt/dolfinx-nonlocal/.venv/bin:$PATH
 
 # Jupyter makes a random token and prints it. It must listen on all of the container's

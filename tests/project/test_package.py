@@ -27,6 +27,59 @@ def test_every_requirement_is_pinned_and_no_index_is_named():
     assert required <= {pin.split("==")[0] for pin in pins}
 
 
+def test_pip_adds_no_second_mpi_petsc_or_hdf5_unasked():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert not re.search("dolfinx|gmsh|h5py|mpi|petsc", " ".join(project["dependencies"]))
+
+
+def test_every_route_installs_the_same_numba():
+    files = [ROOT / name for name in ("constraints.txt", "environment.yml", "pyproject.toml")]
+    assert len({re.search(r"numba==?(\d+\.\d+)", file.read_text())[1] for file in files}) == 1
+
+
+@pytest.fixture
+def set_up(tmp_path):
+    """Run scripts/setup where Python and conda's tool only pretend. Return the route it took."""
+    tools, folder = tmp_path / "tools", tmp_path / "venv"
+    tools.mkdir()
+    folder.mkdir()
+    for name in ("bash", "cat", "cmp", "cp", "dirname", "mkdir", "rm"):
+        (tools / name).symlink_to(shutil.which(name))
+
+    def set_up(*, own=False, tool=None, **variables):
+        python = f'case "$*" in *sys.executable*) echo "$0";; *--check) exit {int(not own)};; esac'
+        conda = f'mkdir -p "$5/bin" && cp "{tools}/python3" "$5/bin/python"'  # $5 is the prefix
+        for name, script in {"python3": python, **({tool: conda} if tool else {})}.items():
+            (tools / name).write_text(f"#!/bin/sh\n{script}\n")
+            (tools / name).chmod(0o755)
+        variables = {"PATH": str(tools), "PYTHON": "", "DOLFINX": ""} | variables
+        result = run(ROOT / "scripts" / "setup", folder, "environment.yml", **variables)
+        return result.stderr if result.returncode else (folder / "ready").read_text().strip()
+
+    return set_up
+
+
+@pytest.mark.parametrize(
+    ("machine", "route"),
+    [
+        ({"own": True, "tool": "micromamba"}, "own"),
+        *(({"tool": tool}, "conda") for tool in ("micromamba", "mamba", "conda")),
+        ({}, "wheel"),
+        ({"tool": "conda", "PYTHON": "python3"}, "wheel"),
+        ({"own": True, "tool": "conda", "DOLFINX": "wheel"}, "wheel"),
+        ({"own": True, "tool": "conda", "DOLFINX": "conda"}, "conda"),
+    ],
+)
+def test_set_up_prefers_official_builds_and_keeps_to_its_choice(set_up, machine, route):
+    assert set_up(**machine) == route
+    assert set_up(own=True, tool="conda") == route
+
+
+def test_set_up_explains_an_impossible_choice(set_up):
+    assert "needs micromamba, mamba or conda" in set_up(DOLFINX="conda")
+    assert "must be own, conda or wheel" in set_up(DOLFINX="spack")
+
+
 def test_python_is_found_in_pyenv_when_that_on_the_path_is_too_old(tmp_path):
     for name in ("python", "python3", "python3.12", "python3.13"):
         (tmp_path / name).symlink_to(shutil.which("true"))  # prints nothing, as an old one does
@@ -44,9 +97,9 @@ def test_python_is_found_in_pyenv_when_that_on_the_path_is_too_old(tmp_path):
 def test_new_environment_can_borrow_this_dolfinx(tmp_path):
     borrow = f"""
 import pathlib, venv, make_venv
-make_venv.VENV = pathlib.Path({str(tmp_path)!r})
-venv.create(make_venv.VENV, symlinks=True)
-make_venv.borrow_dolfinx()
+folder = pathlib.Path({str(tmp_path)!r})
+venv.create(folder, symlinks=True)
+make_venv.borrow_dolfinx(folder)
 """
     assert run(sys.executable, "-c", borrow, cwd=ROOT / "scripts").stderr == ""
     (borrowed,) = tmp_path.glob("lib/*/site-packages/borrowed.pth")
