@@ -45,8 +45,9 @@ demo: setup
 	$(BIN)/mpirun -n 2 $(BIN)/python demos/annulus.py
 
 # The tests fill the cores already, and idle BLAS threads would spin. conda's are OpenMP's.
-test-serial test-parallel test-slow: export OPENBLAS_NUM_THREADS := 1
-test-serial test-parallel test-slow: export OMP_WAIT_POLICY := passive
+test-serial test-slow: export OPENBLAS_NUM_THREADS := 1
+test-serial test-slow: export OMP_WAIT_POLICY := passive
+test-parallel: export OMP_NUM_THREADS := 1
 
 # With more ranks than cores, a rank that waits in MPICH must sleep, or it starves the others.
 test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
