@@ -313,7 +313,7 @@ def _function_at(matrix: PETSc.Mat, place: int | None) -> Any:
 def _table_of(matrix: PETSc.Mat) -> list[Any]:
     """All its functions, or none if their end is not found. In memory the rows' layout follows."""
     call("MatGetLayouts", matrix, layout := ffi.new("void**"), ffi.NULL)
-    table = []
+    table: list[Any] = []
     for place in range(_LONGEST_TABLE):
         if (function := _function_at(matrix, place)) == layout[0]:
             return table

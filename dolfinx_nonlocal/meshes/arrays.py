@@ -15,6 +15,7 @@ from dolfinx_nonlocal.meshes.overlap import check_conforming
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.spaces.validation import check_geometry
+from dolfinx_nonlocal.support.compat import cell_partitioner
 from dolfinx_nonlocal.support.memory import require_memory
 from dolfinx_nonlocal.support.parallel import raising_together
 
@@ -78,8 +79,7 @@ def to_mesh(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray) -> dolfinx.me
     """Hand arrays to DOLFINx, which distributes them, with the ghost cells that `dS` needs."""
     dim = points.shape[1]
     element = ufl.Mesh(basix.ufl.element("Lagrange", _CELL_NAMES[dim], 1, shape=(dim,)))
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
+    return dolfinx.mesh.create_mesh(comm, cells, element, points, cell_partitioner())
 
 
 def without_unused_points(arrays: Arrays) -> Arrays:

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+_IS_0_10 = dolfinx.__version__.startswith("0.10.")
 _REASONS = PETSc.SNES.ConvergedReason
 # The reason for which SNES stops at an infinite or undefined residual. PETSc 3.25 renamed it.
 DIVERGED_NOT_FINITE: int = (
@@ -15,13 +16,21 @@ DIVERGED_NOT_FINITE: int = (
 )
 
 # For `max_facet_to_cell_links`, where any number of cells may share a facet. 0.10 needs a number.
-ANY_NUMBER_OF_CELLS = 2**31 - 1 if dolfinx.__version__.startswith("0.10.") else None
+ANY_NUMBER_OF_CELLS = 2**31 - 1 if _IS_0_10 else None
 
 
 def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """For each cell, its rows of `mesh.geometry.x`. DOLFINx 0.11 has one map for each cell type."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def cell_partitioner() -> Any:
+    """One that ghosts across facets. By SCOTCH, as the default ParMETIS fails on a single cell."""
+    of_graph = getattr(dolfinx.graph, "partitioner_scotch", dolfinx.graph.partitioner)()
+    cells_of_facet = () if _IS_0_10 else (2,)
+    ghosts = dolfinx.mesh.GhostMode.shared_facet
+    return dolfinx.mesh.create_cell_partitioner(of_graph, ghosts, *cells_of_facet)
 
 
 def constrains(bc: dolfinx.fem.DirichletBC, V: dolfinx.fem.FunctionSpace) -> bool:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from tools import WORLD, error, small_domain, sticky_problem, values_of
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.support.compat import cell_partitioner
 
 pytestmark = pytest.mark.parallel
 GRAPH, HALF = nl.MeanCurvature(0.25), nl.FractionalLaplacian(0.5)
@@ -40,7 +41,8 @@ def raw_mesh(points, cells, degree=1):
     points, cells = np.array(points, float), np.array(cells, np.int64)
     element = basix.ufl.element("Lagrange", "triangle", degree, shape=points.shape[1:])
     own = slice(None if WORLD.rank == 0 else 0)
-    return dolfinx.mesh.create_mesh(WORLD, cells[own], ufl.Mesh(element), points[own])
+    shape = ufl.Mesh(element)
+    return dolfinx.mesh.create_mesh(WORLD, cells[own], shape, points[own], cell_partitioner())
 
 
 def square(**keywords):
