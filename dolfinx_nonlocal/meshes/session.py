@@ -10,6 +10,8 @@ import numpy as np
 from dolfinx_nonlocal.meshes.generation.sizing import size_classes
 from dolfinx_nonlocal.meshes.gmsh_client import RemoteGmsh
 from dolfinx_nonlocal.meshes.process import process_state_kept
+from dolfinx_nonlocal.support.compat import gmsh_sees_two_mpis
+from dolfinx_nonlocal.support.environment import import_optional
 
 _LOCK = threading.RLock()  # gmsh has one global state
 _OPTIONS = {
@@ -35,16 +37,16 @@ def gmsh_model(*, apart: bool = False) -> Iterator[Any]:
 
     The session is in a child process if it is to be `apart`, or if the user has one open.
     """
-    import gmsh
-
-    with (
-        _LOCK,
-        _session_in_child() if apart or gmsh.isInitialized() else _session_here(gmsh) as api,
-    ):
+    gmsh = import_optional("gmsh")
+    with _LOCK, _session_in_child() if apart or _needs_child(gmsh) else _session_here(gmsh) as api:
         for name, value in _OPTIONS.items():
             api.option.setNumber(name, value)
         api.model.add("dolfinx_nonlocal")
         yield api
+
+
+def _needs_child(gmsh: Any) -> bool:
+    return gmsh.isInitialized() or gmsh_sees_two_mpis(gmsh)
 
 
 @contextmanager
