@@ -1,10 +1,14 @@
-"""GMRES steps and the time of whole solves, for systems on finer and finer meshes."""
+"""Systems: Krylov steps on finer and finer meshes, and their time beside a problem's.
+
+Set BESIDE to another checkout, and `beside` compares the times with it.
+"""
 
 import os
+from functools import partial
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from _common import WORLD, header, row, run, timed
+from _common import WORLD, fastest, header, in_child, row, run, timed, warm_up
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -58,4 +62,57 @@ def square():
     measure([nl.meshes.rectangle(WORLD, (-1, -1), (1, 1), h=1 / n) for n in (10, 25, 60)])
 
 
-run(globals(), interval, square)
+def graph_seconds(as_system, h, boundary):
+    """The README's annulus."""
+    domain, graph = nl.meshes.annulus(WORLD, 0.5, 1, h=h), nl.MeanCurvature(0.25)
+
+    def hole(x):
+        return 0.4 * (np.hypot(x[0], x[1]) < 0.75)
+
+    def job():
+        if not as_system:
+            return nl.NonlocalProblem(graph, domain, f=0.1, g=hole, boundary=boundary).solve()
+        u, v = fem.Function(domain.V), ufl.TestFunction(domain.V)
+        F = nl.term(graph, u, v, g=hole) - 0.1 * v * domain.dx
+        return nl.System(F, u, domain, boundary=boundary).solve()
+
+    return timed(job, 3)[0]
+
+
+def graphs():
+    header("1/h", "boundary", "problem, s", "system, s", "ratio")
+    for cells, boundary in ((8, "jump"), (16, "fixed"), (16, "jump"), (32, "fixed")):
+        jobs = (partial(graph_seconds, kind, 1 / cells, boundary) for kind in (False, True))
+        problem, system = fastest(*jobs)
+        row(cells, boundary, problem, system, system / problem)
+
+
+def seconds_of(name, cells):
+    """Of a whole solve on the square, or of one step of the heat equation."""
+    domain = nl.meshes.rectangle(WORLD, (-1, -1), (1, 1), h=1 / cells)
+    warm_up()
+    if not name.startswith("heat"):
+        return timed(lambda: nl.System(*globals()[name](domain), domain).solve(), 3)[0]
+    u, before, v = fem.Function(domain.V), fem.Function(domain.V), ufl.TestFunction(domain.V)
+    F = ((u - before) / 0.01 - 1) * v * domain.dx
+    solver = nl.System(F + nl.term(SMOOTH, u, v), u, domain)
+    if name == "heat, as a problem":
+        solver = nl.NonlocalProblem(SMOOTH, domain, u=u, F=F)
+
+    def step():
+        before.x.array[:] = u.x.array
+        solver.solve()
+
+    return timed(step, 20)[0]
+
+
+def beside():
+    header("model", "1/h", "s", "beside, s", "ratio")
+    for name in ("advection", "two_species", "cahn_hilliard", "heat", "heat, as a problem"):
+        for cells in (5, 16):
+            job = partial(in_child, seconds_of, name, cells)
+            ours, other = fastest(job, partial(job, PYTHONPATH=os.environ.get("BESIDE", "")))
+            row(name, cells, ours, other, other / ours)
+
+
+run(globals(), interval, square, graphs, beside)

@@ -1,6 +1,6 @@
 """Whole solves, from the mesh to the solution, beside those of another checkout.
 
-Set BESIDE to a checkout of an earlier release, such as `git worktree add ../release 49d2e9c`.
+Set BESIDE to a checkout of an earlier release, such as `git worktree add ../release 4370223`.
 Each time is the best of ROUNDS runs, by default 3.
 """
 
@@ -91,7 +91,7 @@ def solve(name, repeats=1, warm=True):
 
 def beside(*arguments, **keywords):
     """`solve` in the other checkout, if there is one."""
-    if "BESIDE" not in os.environ or "boundary" in JOBS[arguments[0]][2]:
+    if "BESIDE" not in os.environ:
         return None
     return in_child(solve, *arguments, PYTHONPATH=os.environ["BESIDE"], **keywords)
 

@@ -107,8 +107,15 @@ def test_main_job_is_close_to_the_true_solution():
     """The true integral is 0.2745594. Fixed elements are 5% off."""
     problem = annulus_problem(1 / 16, boundary="jump")
     assert integral(problem.solve(), problem.domain) == pytest.approx(0.2745594, rel=4e-3)
-    points, values, depths = problem.jump()
-    assert values[np.hypot(*points.T) < 0.6] == pytest.approx(0.0477, abs=0.03)
+    depths = problem.jump().depths
+
+    # The inner wall is 0.0477 high. It converges only like h^(2/(3 + 2s)), from above.
+    coarse = annulus_problem(1 / 8, boundary="jump")
+    coarse.solve()
+    before, wall = (y[np.hypot(*x.T) < 0.6].mean() for x, y, _ in (coarse.jump(), problem.jump()))
+    rate = 2 ** (-2 / 3.5)
+    assert (wall - 0.0477) / (before - 0.0477) == pytest.approx(rate, rel=0.1)
+    assert wall + (wall - before) * rate / (1 - rate) == pytest.approx(0.0477, rel=0.1)
     assert problem.num_unknowns == problem.domain.num_unknowns + len(depths) and not depths.any()
 
 

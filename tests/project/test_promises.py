@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working, and files of format version 1 keep opening.
+"""Programs written against either release keep working, and their files keep opening.
 
 tests/released/record_release.py wrote down what the release did. If a test here fails, mend the
 package, and leave the records as they are.
@@ -18,12 +18,14 @@ import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 ROOT, DATA = Path(__file__).parents[2], Path(__file__).parents[1] / "released"
-INTERFACE, COMMANDS, VALUES = (
-    json.loads((DATA / f"released_{name}.json").read_text())
-    for name in ("interface", "commands", "values")
-)
+RELEASES = pytest.mark.parametrize("release", ["", "_second"], ids=["49d2e9c", "4370223"])
 RESULTS = ["", "_1d_bounds", "_1d_code", "_1d_horizon", "_2d_functions", "_3d", "_no_problem"]
 NOT_IN_FILES = {"g": lambda x: 2 * np.sign(x[0]), "bounds": (None, 0.5)}
+
+
+def recorded(name):
+    return json.loads((DATA / f"released_{name}.json").read_text())
+
 
 # ---- Programs
 
@@ -63,10 +65,11 @@ def test_broken_calls_are_noticed(new, expected):
     assert list(broken_calls(*signatures)) == expected
 
 
-def test_every_released_name_takes_the_calls_that_it_took():
-    today = record_release.interface()
-    assert [name for name in INTERFACE if name not in today] == []
-    for name, old in INTERFACE.items():
+@RELEASES
+def test_every_released_name_takes_the_calls_that_it_took(release):
+    today, released = record_release.interface(), recorded(f"interface{release}")
+    assert [name for name in released if name not in today] == []
+    for name, old in released.items():
         new = today[name]
         assert ("parameters" in new) == ("parameters" in old), name
         assert list(broken_calls(old.get("parameters") or [], new.get("parameters") or [])) == [], (
@@ -76,8 +79,9 @@ def test_every_released_name_takes_the_calls_that_it_took():
         assert new.get("fields") == old.get("fields"), name
 
 
-def test_make_targets_and_the_flags_of_demos_remain():
-    for name, released in COMMANDS.items():
+@RELEASES
+def test_make_targets_and_the_flags_of_demos_remain(release):
+    for name, released in recorded(f"commands{release}").items():
         if name == "Makefile":
             today = record_release.make_targets(ROOT)
         else:
@@ -87,7 +91,7 @@ def test_make_targets_and_the_flags_of_demos_remain():
 
 def test_a_released_program_computes_what_it_did():
     values = runpy.run_path(str(DATA / "released_program.py"))["values"]
-    errors = {name: error(values[name], released) for name, released in VALUES.items()}
+    errors = {name: error(values[name], released) for name, released in recorded("values").items()}
     assert {name: size for name, size in errors.items() if not size < 1e-5} == {}
 
 

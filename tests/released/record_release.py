@@ -1,8 +1,9 @@
-"""Record what a release promises, for tests/test_promises.py.
+"""Record what a release promises, for tests/project/test_promises.py.
 
-The files beside this one were written by it, with release 0.1.0 (49d2e9c) on the path:
+The files beside this one were written by it, with a release on the path:
 
-    PYTHONPATH=path/to/release python tests/released/record_release.py
+    PYTHONPATH=path/to/49d2e9c python tests/released/record_release.py
+    PYTHONPATH=path/to/4370223 python tests/released/record_release.py _second
 
 Never write them again with a later version: they would then prove nothing.
 """
@@ -22,6 +23,7 @@ from mpi4py import MPI
 
 # isort: split
 import dolfinx
+import ufl
 
 import dolfinx_nonlocal as nl
 
@@ -51,6 +53,9 @@ def examples():
     problem = nl.NonlocalProblem(operator, domain)
     found = [domain, problem, nl.GradientFlow(problem, tau=1), nl.NonlocalForm(operator, domain)]
     found += [nl.ConvergenceError("", problem.u, []), nl.IncompatibleDataError(problem.u, [], 0, 2)]
+    if hasattr(nl, "System"):
+        u = problem.u
+        found.append(nl.System(nl.term(operator, u, ufl.TestFunction(domain.V)), u, domain))
     return {type(example): example for example in found}
 
 
@@ -162,10 +167,20 @@ def save_results():
     nl.io.save(HERE / "result_version_1_no_problem.npz", hill, square)
 
 
+def in_the_manual(entries, root):
+    """From the second release on, a member is public only if the manual names it."""
+    manual = " ".join(page.read_text() for page in root.glob("docs/*.md"))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", manual))))
+    return {name: entry for name, entry in entries.items() if name.split(".")[-1] in words}
+
+
 if __name__ == "__main__":
-    root = Path(nl.__file__).parents[1]
-    write_json("released_interface.json", interface())
+    root, suffix = Path(nl.__file__).parents[1], "".join(sys.argv[1:])
+    entries = in_the_manual(interface(), root) if suffix else interface()
+    write_json(f"released_interface{suffix}.json", entries)
     demos = {demo.name: flags(demo) for demo in sorted(root.glob("demos/[a-z]*.py"))}
-    write_json("released_commands.json", {"Makefile": make_targets(root), **demos})
-    write_json("released_values.json", runpy.run_path(str(HERE / "released_program.py"))["values"])
-    save_results()
+    write_json(f"released_commands{suffix}.json", {"Makefile": make_targets(root), **demos})
+    if not suffix:
+        program = runpy.run_path(str(HERE / "released_program.py"))
+        write_json("released_values.json", program["values"])
+        save_results()
