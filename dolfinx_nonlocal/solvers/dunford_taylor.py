@@ -22,6 +22,7 @@ from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.checks import real_in, warn_inaccurate
 from dolfinx_nonlocal.support.garbage import Cleanup
+from dolfinx_nonlocal.support.interrupts import interrupts_deferred
 from dolfinx_nonlocal.support.memory import require_memory
 from dolfinx_nonlocal.support.parallel import concatenate_ranks
 
@@ -150,7 +151,8 @@ def _solve(
     solver.pc.setType("python")
     inverse = Resolvents(domain, *sinc_rule(1 - s, *spectrum, _PRECONDITIONER_TOL), cleanup)
     solver.pc.setPythonContext(inverse)
-    solver.solve(b, x)
+    with interrupts_deferred(solver):
+        solver.solve(b, x)
     logger.info("Dunford–Taylor: %d CG steps", solver.its)
     failure = f"CG stopped after {solver.its} steps with KSPConvergedReason {solver.reason}."
     return concatenate_ranks(domain.comm, x.array_r)[rows], failure if solver.reason < 0 else None

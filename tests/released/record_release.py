@@ -170,7 +170,7 @@ def save_results():
 def in_the_manual(entries, root):
     """From the second release on, a member is public only if the manual names it."""
     manual = " ".join(page.read_text() for page in root.glob("docs/*.md"))
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", manual))))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", manual))))
     return {name: entry for name, entry in entries.items() if name.split(".")[-1] in words}
 
 

@@ -17,6 +17,7 @@ from dolfinx_nonlocal.solvers.eigen.pencil import Pencil, eigenvalue_count
 from dolfinx_nonlocal.solvers.eigen.search import Search, read_wish, require_room
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.numbering import Marker
+from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank
 
 
@@ -75,7 +76,7 @@ def eigenpairs(
         count = 1
 
     pencil = Pencil(assembler, F)
-    with blas_within_rank():
+    with blas_within_rank(), progress(space.comm, "Eigenpairs", None):
         if wish.kind == "nearest":
             wish = wish.aimed(pencil, crowds_at_zero=is_compact and F is None, options=options)
         values, vectors = Search(pencil, wish, preconditioner, options).find(int(count))

@@ -24,6 +24,7 @@ from dolfinx_nonlocal.support.calibration.linalg import (
     TARGET_OFFSET,
     USUAL_MASSES,
 )
+from dolfinx_nonlocal.support.interrupts import interrupts_deferred
 from dolfinx_nonlocal.support.memory import require_memory
 
 _KIND_OF_FLAG = {
@@ -315,7 +316,8 @@ class Search:
                 matrix = self._krylov.ksp.getOperators()[0]
                 matrix.setNullSpace(PETSc.NullSpace())
                 matrix.setTransposeNullSpace(PETSc.NullSpace())
-                solver.solve()
+                with interrupts_deferred(self._krylov.ksp):
+                    solver.solve()
             except (PETSc.Error, SystemError) as error:  # the latter is slepc4py's wrapper of it
                 if getattr(error.__cause__ or error, "ierr", None) != _NOT_CONVERGED:
                     raise
