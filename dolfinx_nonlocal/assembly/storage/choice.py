@@ -95,7 +95,8 @@ def choose_storage(storage: str, traits: Traits, space: Space, needs_entries: bo
         if _compresses(traits) and size >= costs.HIERARCHICAL_FROM[space.dim - 1]:
             what = f"This pc_type needs all entries of a matrix of {size:,} unknowns, and"
             remedy = 'Leave pc_type out, or use "gamg": the matrix is then compressed.'
-            require_memory(space.comm, _bytes_on_rank("dense", traits, space), what, remedy)
+            with_factors = 2 * _bytes_on_rank("dense", traits, space)
+            require_memory(space.comm, with_factors, what, remedy)
         return "dense"
     if is_faster or not _dense_is_indexable(space):
         return other

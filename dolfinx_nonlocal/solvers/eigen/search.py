@@ -24,6 +24,7 @@ from dolfinx_nonlocal.support.calibration.linalg import (
     TARGET_OFFSET,
     USUAL_MASSES,
 )
+from dolfinx_nonlocal.support.garbage import Cleanup
 from dolfinx_nonlocal.support.interrupts import interrupts_deferred
 from dolfinx_nonlocal.support.memory import require_memory
 
@@ -254,7 +255,8 @@ class Search:
     def find(self, count: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
         """The eigenvalues, and their vectors with xᵀMx = 1."""
         wish = self._wish
-        try:
+        with interrupts_deferred(self._krylov.ksp), Cleanup() as cleanup:
+            cleanup.own(self._solver)
             values, vectors = self._best(count)
             if wish.interval is None:
                 return values, vectors
@@ -265,8 +267,6 @@ class Search:
             ):
                 values, vectors = self._best(count := min(2 * count + 4, self._most))
             doubts = np.array([self._doubt(*pair) for pair in zip(values, vectors)])
-        finally:
-            self._solver.destroy()
         is_inside = (low - doubts <= values) & (values <= high + doubts)
         inside = [k for k in np.argsort(values) if is_inside[k]]
         return values[inside], [vectors[k] for k in inside]
