@@ -124,6 +124,7 @@ class Krylov:
         self.preconditioner, pc = preconditioner, self.ksp.getPC()
         is_native = preconditioner == "jacobi" and not self._is_general
         self._chosen = PETSc.PC.Type.JACOBI if is_native else PETSc.PC.Type.PYTHON
+        pc.setType(PETSc.PC.Type.NONE)  # or PETSc would take a new context to be set up already
         pc.setType(self._chosen)
         if not is_native:
             pc.setPythonContext(_OwnPreconditioner(self))
