@@ -29,8 +29,8 @@ _deferrals: list[_Deferral] = []  # of the main thread, innermost last
 
 
 @contextmanager
-def interrupts_deferred(ksp: Any) -> Iterator[None]:
-    """Raise Ctrl-C's exception at the end of the block. On one rank, this KSP stops at once."""
+def interrupts_deferred(solver: Any) -> Iterator[None]:
+    """Raise Ctrl-C's exception at the end of the block. On one rank, this KSP or EPS stops at once."""
     outer = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(outer):
         yield
@@ -45,24 +45,24 @@ def interrupts_deferred(ksp: Any) -> Iterator[None]:
             if deferral.is_lifted:
                 raise
             deferral.kept = error
-            if ksp.comm.size == 1:  # other ranks might be in another iteration
-                most_steps, ksp.max_it = most_steps or ksp.max_it, 1
+            if solver.comm.size == 1:  # other ranks might be in another iteration
+                most_steps, solver.max_it = most_steps or solver.max_it, 1
 
     vars(handler)["usual"] = usual
     _deferrals.append(deferral)
     signal.signal(signal.SIGINT, handler)
     try:
         yield
-    except BaseException:  # which may only say that the KSP has stopped
+    except BaseException:  # which may only say that the solver has stopped
         deferral.raise_kept()
         raise
     finally:
         deferral.is_lifted = False
         if most_steps:
-            ksp.max_it = most_steps
+            solver.max_it = most_steps
         _deferrals.pop()
         signal.signal(signal.SIGINT, outer)
-    with raising_together(ksp.comm.tompi4py()):
+    with raising_together(solver.comm.tompi4py()):
         deferral.raise_kept()
 
 

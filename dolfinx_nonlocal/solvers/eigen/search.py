@@ -4,6 +4,7 @@ Krylov methods find the ends of a spectrum first. So the largest eigenvalues com
 with M⁻¹K, and those near a shift σ from products with (K − σM)⁻¹M.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -255,8 +256,8 @@ class Search:
     def find(self, count: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
         """The eigenvalues, and their vectors with xᵀMx = 1."""
         wish = self._wish
-        with interrupts_deferred(self._krylov.ksp), Cleanup() as cleanup:
-            cleanup.own(self._solver)
+        with Cleanup() as cleanup, interrupts_deferred(self._solver):
+            cleanup.callback(self._destroy)
             values, vectors = self._best(count)
             if wish.interval is None:
                 return values, vectors
@@ -270,6 +271,11 @@ class Search:
         is_inside = (low - doubts <= values) & (values <= high + doubts)
         inside = [k for k in np.argsort(values) if is_inside[k]]
         return values[inside], [vectors[k] for k in inside]
+
+    def _destroy(self) -> None:
+        # After a failed linear solve SLEPc cannot, and its error would hide that one.
+        with contextlib.suppress(PETSc.Error, SystemError):
+            self._solver.destroy()
 
     def _doubt(self, value: float, x: PETSc.Vec) -> float:
         """How far the tolerance and rounding in the terms of xᵀKx may have moved an eigenvalue."""
@@ -316,7 +322,7 @@ class Search:
                 matrix = self._krylov.ksp.getOperators()[0]
                 matrix.setNullSpace(PETSc.NullSpace())
                 matrix.setTransposeNullSpace(PETSc.NullSpace())
-                with interrupts_deferred(self._krylov.ksp):
+                with interrupts_deferred(self._solver):
                     solver.solve()
             except (PETSc.Error, SystemError) as error:  # the latter is slepc4py's wrapper of it
                 if getattr(error.__cause__ or error, "ierr", None) != _NOT_CONVERGED:
