@@ -25,7 +25,7 @@ from dolfinx_nonlocal.linalg.multigrid import edge_laplacian, prolongations_of
 from dolfinx_nonlocal.linalg.sums import Sum, Summand
 from dolfinx_nonlocal.spaces.rows import Partition
 from dolfinx_nonlocal.spaces.space import Space
-from dolfinx_nonlocal.support.calibration.linalg import LEAST_LEVEL_WEIGHT, MOST_FACTORED_ALONE
+from dolfinx_nonlocal.support.calibration import linalg as fitted
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def _hierarchy(space: Space, matrix: Matrix) -> _Hierarchy:
         for finer in steps[:depth][::-1]:
             answer = finer.product(answer)
         known = _quotient(*(_restricted(masses * x, steps[:depth]) for x in (before, answer)))
-        share = np.clip(1 - known, LEAST_LEVEL_WEIGHT, 1)
+        share = np.clip(1 - known, fitted.LEAST_LEVEL_WEIGHT, 1)
         weights.append(np.where(diagonal > 0, diagonal / share, 1))
     return _Hierarchy(weights, [step.entries() for step in steps])
 
@@ -72,9 +72,12 @@ def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.divide(a, b, out=np.zeros(len(a)), where=b != 0)
 
 
-def _hierarchy_of(summand: Summand, has_levels: bool) -> _Hierarchy:
+def _hierarchy_of(summand: Summand, has_levels: bool, has_local: np.ndarray) -> _Hierarchy:
     matrix, space = summand.matrix, summand.space
-    if space is None or not has_levels:
+    if space is None:  # it hardly acts on rough functions, so a local term should have the say
+        is_led = summand.sides()[0].taken(has_local, matrix.partition.own_count) != 0
+        return _Hierarchy([matrix.diagonal() * np.where(is_led, fitted.COMPACT_SHARE, 1)], [])
+    if not has_levels:
         return _Hierarchy([matrix.diagonal()], [])
     if not summand.is_lasting:
         return _hierarchy(space, matrix)
@@ -86,7 +89,8 @@ def _hierarchy_of(summand: Summand, has_levels: bool) -> _Hierarchy:
 def _extended(matrix: Sum, has_levels: bool) -> PETSc.Mat:
     """The sum of the surrogates. Each rank's coarse unknowns follow its rows of the matrix."""
     comm, own_count = matrix.partition.comm, matrix.partition.own_count
-    hierarchies = [_hierarchy_of(summand, has_levels) for summand in matrix.summands]
+    has_local = abs(matrix.sparse_rows).sum(axis=1) > 0
+    hierarchies = [_hierarchy_of(summand, has_levels, has_local) for summand in matrix.summands]
     counts = [own_count, *(len(level) for each in hierarchies for level in each.weights[1:])]
     rows = Partition(comm, sum(counts))
     firsts = iter(rows.own.start + np.cumsum([0, *counts]))
@@ -129,7 +133,7 @@ class SurrogateFactors:
         self._rows = Partition(comm, extended.getLocalSize()[0])
         has_mumps = PETSc.Sys.hasExternalPackage("mumps")  # which pivots, unlike PETSc's own
         self._is_copied = comm.size > 1 and (
-            self._rows.count <= MOST_FACTORED_ALONE or not has_mumps
+            self._rows.count <= fitted.MOST_FACTORED_ALONE or not has_mumps
         )
         if self._is_copied:
             extended = petsc_matrix(MPI.COMM_SELF, all_rows(extended), self._rows.count)

@@ -30,7 +30,7 @@ _deferrals: list[_Deferral] = []  # of the main thread, innermost last
 
 @contextmanager
 def interrupts_deferred(solver: Any) -> Iterator[None]:
-    """Raise Ctrl-C's exception at the end of the block. On one rank, this KSP or EPS stops at once."""
+    """Raise the exception at the end of the block. On one rank, this KSP or EPS stops early."""
     outer = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(outer):
         yield

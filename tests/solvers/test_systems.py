@@ -172,7 +172,7 @@ def test_algebra_of_terms_and_constants_read_at_each_solve():
 @pytest.mark.parametrize("options", [{}, {"ksp_type": "preonly", "pc_type": "lu"}])
 def test_coupled_species_against_the_plain_assembler(options, monkeypatch):
     """With two orders, a term across the components, a collar, and a condition inside Ω."""
-    monkeypatch.setattr(surrogate, "MOST_FACTORED_ALONE", 0)  # the ranks share the factors
+    monkeypatch.setattr(surrogate.fitted, "MOST_FACTORED_ALONE", 0)  # the ranks share the factors
     domain, A = line(1 / 3, collar=0.5), [[1, -2], [0.5, 3]]
     pair, x = Pair(domain, A, f=(1, lambda x: x[0]), mixed=True), domain.geometry.points[:, 0]
     rough, smooth = nl.FractionalLaplacian(0.25), nl.FractionalLaplacian(0.75)

@@ -15,6 +15,7 @@ LEAST_ROW_SUM = 1e-12  # over the diagonal; it keeps the Laplacian that GAMG coa
 
 # The surrogate that is factored for a general sum. `python benchmarks/systems.py` counts its steps.
 LEAST_LEVEL_WEIGHT = 0.1  # of a level in its BPX sum
+COMPACT_SHARE = 1e-3  # of an integral operator's diagonal, which only keeps a local term regular
 MOST_FACTORED_ALONE = 10_000  # rows; each rank factors a smaller matrix whole, to save messages
 
 # CG with Jacobi's preconditioner takes about JACOBI_STEPS·√κ·ln(1/rtol) steps, where the condition
