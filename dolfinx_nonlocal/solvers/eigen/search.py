@@ -4,6 +4,7 @@ Krylov methods find the ends of a spectrum first. So the largest eigenvalues com
 with M⁻¹K, and those near a shift σ from products with (K − σM)⁻¹M.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,8 @@ from dolfinx_nonlocal.support.calibration.linalg import (
     TARGET_OFFSET,
     USUAL_MASSES,
 )
+from dolfinx_nonlocal.support.garbage import Cleanup
+from dolfinx_nonlocal.support.interrupts import interrupts_deferred
 from dolfinx_nonlocal.support.memory import require_memory
 
 _KIND_OF_FLAG = {
@@ -253,7 +256,8 @@ class Search:
     def find(self, count: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
         """The eigenvalues, and their vectors with xᵀMx = 1."""
         wish = self._wish
-        try:
+        with Cleanup() as cleanup, interrupts_deferred(self._solver):
+            cleanup.callback(self._destroy)
             values, vectors = self._best(count)
             if wish.interval is None:
                 return values, vectors
@@ -264,11 +268,14 @@ class Search:
             ):
                 values, vectors = self._best(count := min(2 * count + 4, self._most))
             doubts = np.array([self._doubt(*pair) for pair in zip(values, vectors)])
-        finally:
-            self._solver.destroy()
         is_inside = (low - doubts <= values) & (values <= high + doubts)
         inside = [k for k in np.argsort(values) if is_inside[k]]
         return values[inside], [vectors[k] for k in inside]
+
+    def _destroy(self) -> None:
+        # After a failed linear solve SLEPc cannot, and its error would hide that one.
+        with contextlib.suppress(PETSc.Error, SystemError):
+            self._solver.destroy()
 
     def _doubt(self, value: float, x: PETSc.Vec) -> float:
         """How far the tolerance and rounding in the terms of xᵀKx may have moved an eigenvalue."""
@@ -315,7 +322,8 @@ class Search:
                 matrix = self._krylov.ksp.getOperators()[0]
                 matrix.setNullSpace(PETSc.NullSpace())
                 matrix.setTransposeNullSpace(PETSc.NullSpace())
-                solver.solve()
+                with interrupts_deferred(self._solver):
+                    solver.solve()
             except (PETSc.Error, SystemError) as error:  # the latter is slepc4py's wrapper of it
                 if getattr(error.__cause__ or error, "ierr", None) != _NOT_CONVERGED:
                     raise
