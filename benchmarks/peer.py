@@ -1,6 +1,7 @@
 """Assembly against PyNucleus on the same meshes, one core each, where it can be imported.
 
 Our times count all set-up of the form. Errors are against our dense matrix at assembly_tol=1e-9.
+The manual's figures are for PyNucleus's commit 547fa40.
 """
 
 import os

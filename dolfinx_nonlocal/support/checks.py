@@ -12,10 +12,13 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate than `assembly_tol` asks for."""
 
 
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep in the package the cause is found."""
+    warnings.warn(message, category, skip_file_prefixes=(f"{Path(__file__).parents[1]}{os.sep}",))
+
+
 def warn_inaccurate(message: str) -> None:
-    """Give that warning at the user's line, however deep in the package it arises."""
-    package = f"{Path(__file__).parents[1]}{os.sep}"
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,))
+    warn(message, AccuracyWarning)
 
 
 def real_in(

@@ -44,4 +44,6 @@ def collect_garbage(comm: MPI.Comm) -> None:
         try:
             PETSc.garbage_cleanup(comm)
         finally:
-            again = bool(_held.pop())
+            has_held = bool(_held.pop())
+        # Python's own collector may have run meanwhile, on some ranks only.
+        again = comm.allreduce(has_held, MPI.LOR)

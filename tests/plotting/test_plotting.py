@@ -3,6 +3,7 @@
 import base64
 import itertools
 import math
+import warnings
 from io import BytesIO
 from types import SimpleNamespace
 
@@ -11,18 +12,30 @@ import numpy as np
 import pytest
 import pyvista
 import shapely
+import ufl
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from mpi4py import MPI
 from PIL import Image
 
-from dolfinx_nonlocal import Domain, IntegralOperator, MeanCurvature, NonlocalProblem, io, meshes
+from dolfinx_nonlocal import (
+    Domain,
+    IntegralOperator,
+    MeanCurvature,
+    NonlocalProblem,
+    System,
+    io,
+    meshes,
+    term,
+)
 from dolfinx_nonlocal.plotting import plot, plot_history, plot_map, plot_mesh, plot_slice, plot_wall
 from dolfinx_nonlocal.plotting.scales import ticks
 from dolfinx_nonlocal.spaces.evaluation import evaluate
 from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 COMM = MPI.COMM_WORLD
+# Most problems here hold a known function, which shows the picture better than a solution would.
+pytestmark = pytest.mark.filterwarnings("ignore:u is not a solution")
 
 
 @pytest.fixture(autouse=True)
@@ -381,3 +394,22 @@ def test_bad_input_raises_on_every_rank(shared_path):
         evaluate(domain, u, [np.nan if COMM.rank == 0 else 0.5])
     with pytest.raises(ValueError, match="one row"):
         evaluate(domain, u, np.ones((3, 5)))
+
+
+@pytest.mark.parallel
+def test_a_system_shows_each_component_and_says_if_it_is_unsolved():
+    domain = cube(1)
+    w = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
+    v, graph = ufl.TestFunction(w.function_space), MeanCurvature(0.25)
+    F = term(graph, w[0], v[0], g=1) + term(graph, w[1], v[1], g=5) + w[1] * v[1] * domain.dx
+    system = System(F, w, domain, boundary="jump")
+    with pytest.warns(UserWarning, match="not a solution"):
+        plot(system)
+    system.solve()
+    with warnings.catch_warnings(action="error"):
+        figures = [plot(system, component=k) for k in (0, 1)]
+    wall = system.jump(1).values[0]
+    if COMM.rank == 0:
+        first, second = (np.concatenate([x.get_ydata() for x in f.axes[0].lines]) for f in figures)
+        assert np.nanmax(abs(first - 1)) < 1e-9 and np.nanmax(second) == 5
+        assert wall > 0.1 and np.nanmin(abs(second - (5 - wall))) < 1e-12
