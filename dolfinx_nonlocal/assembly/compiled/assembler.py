@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +24,7 @@ from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.spaces.solution import seen_from_outside
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration.quadrature import LEAST_SCALE
-from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
+from dolfinx_nonlocal.support.checks import real_in, warn_inaccurate
 from dolfinx_nonlocal.support.garbage import collect_garbage
 from dolfinx_nonlocal.support.parallel import (
     on_any_rank,
@@ -174,11 +173,9 @@ class PairAssembler(Assembler):
         # 5. Add up the ranks' parts.
         energy, unresolved = sum_over_ranks(space.comm, np.array([sums.energy, sums.unresolved]))
         if unresolved and self.warns:
-            warnings.warn(
+            warn_inaccurate(
                 f"assembly_tol={self.tol:g} was not met for some pairs of cells, which are too "
-                "thin or too close for their size. Improve the mesh, or raise assembly_tol.",
-                AccuracyWarning,
-                stacklevel=3,
+                "thin or too close for their size. Improve the mesh, or raise assembly_tol."
             )
         residual = space.unknowns.vector(plan.forest.rows.collect(sums.residual))
         return Evaluation(math.inf if exterior.infinite_energy else float(energy), residual)

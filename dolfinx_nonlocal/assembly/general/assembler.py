@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dolfinx_nonlocal.assembly.assembler import JACOBIAN, Assembler, Evaluation, Relaxation
-from dolfinx_nonlocal.assembly.general.driver import assemble_part
+from dolfinx_nonlocal.assembly.general.driver import assemble_matrix
 from dolfinx_nonlocal.assembly.general.far import TrialAccuracy
 from dolfinx_nonlocal.assembly.general.kernel import Kernel
 from dolfinx_nonlocal.assembly.general.matrices import IntegralMatrix
@@ -38,7 +38,7 @@ class IntegralAssembler(Assembler):
     ) -> None:  # fmt: skip
         self.operator, self.space, self.traits, self.reach = operator, space, operator.traits, 0.0
         self.tol = real_in("assembly_tol", tol, 1e-12, 0.1, closed="[]")
-        self._kernel = Kernel(operator, space.dim)
+        kernel = Kernel(operator, space.dim)
         is_large = space.unknowns.count >= HIERARCHICAL_FROM[space.dim - 1]
         if storage == "auto" and is_large and not needs_entries:
             storage = "hierarchical"
@@ -48,8 +48,8 @@ class IntegralAssembler(Assembler):
         self._plan = make_plan(clustering, accuracy, compress=True)
         elements, size = self._plan.forest.elements[: self._plan.forest.omega_count], space.dim + 1
         arrays = elements["corners"][:, :size, : space.dim], elements["rows"][:, :size]
-        self._cells = Cells(*(array.T.copy() for array in (*arrays, elements["measure"])))
-        self._survey = survey_kernel(space.comm, self._kernel, self._cells, self.tol)
+        cells = Cells(*(array.T.copy() for array in (*arrays, elements["measure"])))
+        self._survey = survey_kernel(space.comm, kernel, cells, self.tol)
         self.is_symmetric = self._survey.is_symmetric
 
     def read_exterior(self, g: Any) -> ExteriorData:
@@ -81,7 +81,4 @@ class IntegralAssembler(Assembler):
     @cached_property
     def _matrix(self) -> IntegralMatrix:
         with blas_within_rank():
-            part = assemble_part(
-                self.space.unknowns, self._plan, self._kernel, self._cells, self._survey, self.tol
-            )
-        return IntegralMatrix(self.space.unknowns, part)
+            return assemble_matrix(self.space.unknowns, self._plan, self._survey)

@@ -14,9 +14,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from dolfinx_nonlocal.assembly.general.kernel import Kernel
 from dolfinx_nonlocal.assembly.general.skeletons import Basis, FittedSkeleton
-from dolfinx_nonlocal.assembly.general.survey import Cells, Survey
+from dolfinx_nonlocal.assembly.general.survey import Survey
 from dolfinx_nonlocal.assembly.plan.accuracy import Accuracy
 from dolfinx_nonlocal.assembly.plan.plan import ranges
 from dolfinx_nonlocal.support.calibration import integral as fitted
@@ -56,12 +55,12 @@ class Coupler:
     """Couples pairs of clusters through their skeletons, wherever that reproduces the kernel."""
 
     def __init__(
-        self, clusters: np.ndarray, skeletons: dict[int, FittedSkeleton], kernel: Kernel,
-        cells: Cells, survey: Survey, tol: float,
-    ) -> None:  # fmt: skip
-        self._clusters, self._skeletons, self._kernel = clusters, skeletons, kernel
-        self._cells, self._least_size = cells, max(survey.mean, np.finfo(float).tiny)
-        self._allowance = max(tol * fitted.CHECK_ALLOWANCE[kernel.dim - 1], fitted.LEAST_ALLOWANCE)
+        self, clusters: np.ndarray, skeletons: dict[int, FittedSkeleton], survey: Survey
+    ) -> None:
+        self._clusters, self._skeletons, self._kernel = clusters, skeletons, survey.kernel
+        self._cells, self._least_size = survey.cells, max(survey.mean, np.finfo(float).tiny)
+        allowance = survey.tol * fitted.CHECK_ALLOWANCE[survey.kernel.dim - 1]
+        self._allowance = max(allowance, fitted.LEAST_ALLOWANCE)
         self._directions = (False,) if survey.is_symmetric else (False, True)
         # For each first cluster: the partners to try, and the accepted ones with their tables.
         self._waiting = defaultdict[int, list[int]](list)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_nonlocal.operators.coefficients.function import pair_values
 from dolfinx_nonlocal.operators.integral import IntegralOperator
 from dolfinx_nonlocal.support.calibration.integral import BATCH
 
@@ -32,7 +33,7 @@ class Kernel:
         shape = np.broadcast_shapes(x.shape[1:], y.shape[1:])
         padded = np.empty((2, 3, *shape))  # a copy, which the kernel may overwrite
         padded[0, : self.dim], padded[1, : self.dim], padded[:, self.dim :] = x, y, 0
-        values = self._checked(*padded.reshape(2, 3, -1)).reshape(shape)
+        values = pair_values("kernel", self._function, *padded.reshape(2, 3, -1)).reshape(shape)
         if not np.isfinite(values).all():
             first = (slice(None), *np.argwhere(~np.isfinite(values))[0])
             at_x, at_y = (np.broadcast_to(p, (self.dim, *shape))[first] for p in (x, y))
@@ -52,28 +53,3 @@ class Kernel:
         for start in range(0, len(table), step):
             table[start : start + step] = self(x[:, start : start + step, None], y[:, None])
         return table
-
-    def _checked(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        count = x.shape[1]
-        with np.errstate(all="ignore"):  # np.where evaluates the branch that it drops, too
-            values = np.asarray(self._function(x, y))
-            if values.dtype.kind == "c":
-                raise TypeError(
-                    "The kernel returned complex values. It must be real: make one operator of its "
-                    "real part, and one of its imaginary part."
-                )
-            if values.dtype.kind not in "biuf":
-                found = values.flat[0] if values.size else values
-                raise TypeError(f"The kernel must return real numbers, but returned {found!r}.")
-            # One number is a constant kernel, unless it is a sum or a norm over all the points.
-            if not values.ndim and np.array_equal(
-                values, self._function(x[:, :1], y[:, :1]), equal_nan=True
-            ):
-                values = np.full(count, values)
-        if values.shape != (count,):
-            raise ValueError(
-                f"The kernel returned shape {values.shape} for x and y of shape (3, {count}), but "
-                f"must return shape ({count},). Take coordinates as x[0], and sums or norms with "
-                "axis=0."
-            )
-        return values.astype(float, copy=False)

@@ -1,6 +1,5 @@
 """The Galerkin matrix as a sum of the ranks' parts."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,45 +13,39 @@ from dolfinx_nonlocal.support.calibration.linalg import MESSAGE_ENTRIES
 from dolfinx_nonlocal.support.parallel import sum_over_ranks
 
 
-@dataclass(frozen=True)
-class Part:
-    """This rank's part of the matrix.
-
-    Attributes:
-        near: The near pairs; for a symmetric kernel, a half that its transpose completes.
-    """
-
-    near: sparse.csr_array
-    basis: Basis
-    couplings: Couplings
-    is_symmetric: bool
-
-    def product(self, x: Any, transposed: bool = False) -> np.ndarray:
-        """With the whole of a vector, or with the columns of a sparse matrix."""
-        near, forth, back = self.near, self.couplings.forth, self.couplings.back
-        if transposed:
-            near, forth, back = near.T, back, forth
-        charges = self.basis.charges(x)
-        of_near = near @ x + near.T @ x if self.is_symmetric else near @ x
-        return _dense(of_near) + self.basis.tested(_dense(forth @ charges + back.T @ charges))
-
-
 def _dense(array: Any) -> np.ndarray:
     return array.toarray(order="C") if sparse.issparse(array) else array
 
 
 class IntegralMatrix(Matrix):
-    """The sum of the ranks' parts."""
+    """The sum of the ranks' parts.
 
-    def __init__(self, partition: Partition, part: Part) -> None:
-        self.partition, self.is_symmetric, self._part = partition, part.is_symmetric, part
+    Args:
+        near: This rank's near pairs; for a symmetric kernel, a half that its transpose completes.
+    """
+
+    def __init__(
+        self, partition: Partition, near: sparse.csr_array, basis: Basis, couplings: Couplings,
+        is_symmetric: bool,
+    ) -> None:  # fmt: skip
+        self.partition, self.is_symmetric = partition, is_symmetric
+        self._near, self._basis, self._couplings = near, basis, couplings
+
+    def _own_part(self, x: Any, transposed: bool) -> np.ndarray:
+        """Of the product with the whole of a vector, or with the columns of a sparse matrix."""
+        near, forth, back = self._near, self._couplings.forth, self._couplings.back
+        if transposed:
+            near, forth, back = near.T, back, forth
+        charges = self._basis.charges(x)
+        of_near = near @ x + near.T @ x if self.is_symmetric else near @ x
+        return _dense(of_near) + self._basis.tested(_dense(forth @ charges + back.T @ charges))
 
     def product(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return self.partition.own_sum(self._part.product(self.partition.whole(x), transposed))
+        return self.partition.own_sum(self._own_part(self.partition.whole(x), transposed))
 
     def diagonal(self) -> np.ndarray:
         # Clusters that share a vertex are never far.
-        return self.partition.own_sum(self._part.near.diagonal() * (1 + self.is_symmetric))
+        return self.partition.own_sum(self._near.diagonal() * (1 + self.is_symmetric))
 
     def entries(self, transposed: bool = False, columns: np.ndarray | None = None) -> np.ndarray:
         """If given, `columns` is the memory for their transpose."""
@@ -61,7 +54,7 @@ class IntegralMatrix(Matrix):
         step = max(1, MESSAGE_ENTRIES // size)
         for start in range(0, size, step):
             units = sparse.eye_array(size, min(step, size - start), k=-start, format="csr")
-            block = np.ascontiguousarray(self._part.product(units, transposed))
+            block = np.ascontiguousarray(self._own_part(units, transposed))
             columns[start : start + step] = sum_over_ranks(rows.comm, block)[rows.own].T
         return columns.T
 

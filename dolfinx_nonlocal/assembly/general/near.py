@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_nonlocal.assembly.general.faces import RADIAL, FacePairs, Integrals, integrate
-from dolfinx_nonlocal.assembly.general.kernel import Kernel
 from dolfinx_nonlocal.assembly.general.ladders import allowance
-from dolfinx_nonlocal.assembly.general.survey import Cells, Survey
+from dolfinx_nonlocal.assembly.general.survey import Survey
 from dolfinx_nonlocal.assembly.plan.plan import ranges, runs
+from dolfinx_nonlocal.spaces.halo import compacted
 from dolfinx_nonlocal.support.calibration import integral as fitted
 
 
@@ -21,10 +21,10 @@ class NearIntegrator:
         sizes, errors: For each cell, those of `Integrals`, summed over its pairs so far.
     """
 
-    def __init__(self, kernel: Kernel, cells: Cells, survey: Survey, tol: float) -> None:
-        self._kernel, self._cells, self._survey = kernel, cells, survey
-        self._allowance = allowance(tol, kernel.dim)
-        self.sizes, self.errors = np.zeros((2, len(cells.volumes)))
+    def __init__(self, survey: Survey) -> None:
+        self._kernel, self._cells, self._survey = survey.kernel, survey.cells, survey
+        self._allowance = allowance(survey.tol, survey.kernel.dim)
+        self.sizes, self.errors = np.zeros((2, len(survey.cells.volumes)))
 
     def matrix(self, clusters: np.ndarray, pairs: np.ndarray, size: int) -> sparse.csr_array:
         """From unordered pairs of clusters, shape (n, 2), in the order of the first ones' cells."""
@@ -48,10 +48,11 @@ class NearIntegrator:
 
     def _block(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
         """The values, rows and columns for x in the `first` cells and y in the `second`."""
-        (rows, of_x), (columns, of_y) = self._numbered(first), self._numbered(second)
+        of_first, of_second = self._cells.rows.take(first, 1), self._cells.rows.take(second, 1)
+        (rows, of_x), (columns, of_y) = compacted(of_first), compacted(of_second)
         block = np.zeros(len(rows) * len(columns))
         # Whether corner i of the first cell is corner j of the second, shape (i, j, pairs).
-        same = self._cells.rows.take(first, 1)[:, None] == self._cells.rows.take(second, 1)
+        same = of_first[:, None] == of_second
         shared_counts = same.sum(axis=(0, 1), dtype=np.int8)
         for shared in range(len(same) + 1):
             chosen = np.flatnonzero(shared_counts == shared)
@@ -68,22 +69,13 @@ class NearIntegrator:
                 x, y = (np.take_along_axis(p, order[None], 1) for p, order in zip((x, y), orders))
                 i, j = (np.take_along_axis(p, order, 0) for p, order in zip((i, j), orders))
             found = self._touching(a, b, x, y, shared) if shared else self._apart(a, b, x, y)
-            places = (i * len(columns))[:, None] + j
+            places = (i * np.int64(len(columns)))[:, None] + j
             block += np.bincount(places.ravel(), found.moments.ravel(), len(block))
             for cells in (a, b) if self._survey.is_symmetric else (a,):
                 np.add.at(self.sizes, cells, found.sizes)
                 np.add.at(self.errors, cells, found.errors)
         filled = np.flatnonzero(block)
         return block[filled], rows[filled // len(columns)], columns[filled % len(columns)]
-
-    def _numbered(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of these cells, and each corner's place among them, shape (corners, cells)."""
-        occurs = np.zeros(len(self.sizes), bool)
-        occurs[cells] = True
-        rows = np.unique(self._cells.rows[:, occurs])
-        places = np.empty(rows[-1] + 1, np.int64)
-        places[rows] = np.arange(len(rows))
-        return rows, places[self._cells.rows.take(cells, 1)]
 
     def _apart(self, a: np.ndarray, b: np.ndarray, x: np.ndarray, y: np.ndarray) -> Integrals:
         weights = self._cells.volumes[a] * self._cells.volumes[b]

@@ -13,9 +13,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy import linalg, sparse
 
-from dolfinx_nonlocal.assembly.general.kernel import Kernel
 from dolfinx_nonlocal.assembly.general.ladders import allowance, cell_rule
-from dolfinx_nonlocal.assembly.general.survey import Cells, Survey
+from dolfinx_nonlocal.assembly.general.survey import Survey
 from dolfinx_nonlocal.assembly.plan.plan import Plan
 from dolfinx_nonlocal.support.calibration import integral as fitted
 from dolfinx_nonlocal.support.parallel import raising_together
@@ -46,15 +45,14 @@ class FittedSkeleton:
 class SkeletonFitter:
     """Fits the skeletons of a plan's clusters."""
 
-    def __init__(
-        self, plan: Plan, kernel: Kernel, cells: Cells, survey: Survey, tol: float
-    ) -> None:
-        self._kernel, self._cells, self._survey, self._tol = kernel, cells, survey, tol
+    def __init__(self, plan: Plan, survey: Survey) -> None:
+        self._kernel, self._survey, self._tol = survey.kernel, survey, survey.tol
+        cells = self._cells = survey.cells
         clusters = self._clusters = plan.forest.clusters
         self._starts, self._counts = clusters["start"], clusters["stop"] - clusters["start"]
         self._parents, inner = np.full(len(clusters), -1), np.flatnonzero(clusters["left"] >= 0)
         self._parents[clusters["left"][inner]] = self._parents[clusters["left"][inner] + 1] = inner
-        self._partners = by_first(np.r_[plan.far, plan.far[:, ::-1]], len(clusters))
+        self._partners = _by_first(np.r_[plan.far, plan.far[:, ::-1]], len(clusters))
         self._points = cells.random_points(np.arange(len(cells.volumes)), np.random.default_rng(1))
 
     def fit(self, comm: MPI.Comm) -> dict[int, FittedSkeleton]:
@@ -194,7 +192,7 @@ def _interpolation(table: np.ndarray, threshold: float) -> tuple[np.ndarray, np.
     return order[:size], weights
 
 
-def by_first(pairs: np.ndarray, count: int) -> list[np.ndarray]:
+def _by_first(pairs: np.ndarray, count: int) -> list[np.ndarray]:
     """For each of `count` clusters, the second members of the pairs in which it is the first."""
     ends = np.cumsum(np.bincount(pairs[:, 0], minlength=count))
     return np.split(pairs[np.argsort(pairs[:, 0], kind="stable"), 1], ends[:-1])

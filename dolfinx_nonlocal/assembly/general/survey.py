@@ -41,6 +41,7 @@ class Survey:
     """The same on every rank. Here k includes the power of r.
 
     Attributes:
+        kernel, cells, tol: What was surveyed, and for which tolerance.
         is_symmetric: Whether k(x, y) = k(y, x) at all samples.
         mean: A low estimate of the mean of |k| over Ω × Ω. Where |k| is smaller, errors are
             measured against this.
@@ -50,6 +51,9 @@ class Survey:
             cells. They are spread evenly, so that no larger spot in Ω × Ω can hide between them.
     """
 
+    kernel: Kernel
+    cells: Cells
+    tol: float
     is_symmetric: bool
     mean: float
     own_sizes: np.ndarray
@@ -76,7 +80,8 @@ def survey_kernel(comm: MPI.Comm, kernel: Kernel, cells: Cells, tol: float) -> S
     own_sizes = own_means * volumes**2
     mean = max(mean, own_sizes.sum() / volumes.sum() ** 2)
     is_scanned = np.bincount(scanned, minlength=len(volumes)) > 0
-    return Survey(comm.allreduce(is_symmetric, MPI.LAND), float(mean), own_sizes, rungs, is_scanned)
+    is_symmetric = comm.allreduce(is_symmetric, MPI.LAND)
+    return Survey(kernel, cells, tol, is_symmetric, float(mean), own_sizes, rungs, is_scanned)
 
 
 def _spread_cells(cells: Cells) -> np.ndarray:

@@ -11,12 +11,12 @@ from dolfinx_nonlocal.operators.coefficients.means import (
     Means,
     RayRule,
     averaging_tail,
-    foot_rule,
     settling_tail,
 )
 from dolfinx_nonlocal.operators.coefficients.smoothness import CellProbes, facing, smooth_lengths
 from dolfinx_nonlocal.operators.integrand import PairKind
 from dolfinx_nonlocal.support.calibration import operators as fitted
+from dolfinx_nonlocal.support.simplex import simplex_rule
 
 _FINEST_SCALES, _FINEST_FEET, _FINEST_RAY = 128, 15, 2048
 _REMOTE = 1e9  # diameters, beyond which a coefficient is taken to have its limit
@@ -293,10 +293,10 @@ class TouchingRules:
         face, r = corners[:, : kind.shared].transpose(2, 0, 1), distance(x, y)
 
         def mean(degree: int) -> np.ndarray:
-            shapes, weights = foot_rule(kind.shared, degree)
+            shapes, weights = simplex_rule(kind.shared, degree)
             feet = MeanRule(face @ shapes, weights)
             return self._means.over_touching(x, y, r, kind, feet, min(self.scale_counts[kind], 4))
 
         degree, error = _converged(fitted.FOOT_DEGREES, _FINEST_FEET, mean, 0.0, self._allowed)
         self.error = max(self.error, error)
-        return foot_rule(kind.shared, degree)
+        return MeanRule(*simplex_rule(kind.shared, degree))

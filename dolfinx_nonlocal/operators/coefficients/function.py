@@ -1,4 +1,4 @@
-"""Checked calls of a user's coefficient."""
+"""Checked calls of a user's function of two points: a coefficient, or a kernel."""
 
 import inspect
 from collections.abc import Callable
@@ -40,6 +40,32 @@ def _takes_two_arguments(function: Callable[..., Any]) -> bool:
     return True
 
 
+def pair_values(name: str, function: PairFunction, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Real values of shape (n,) at points of shape (3, n). They may be infinite or NaN."""
+    try:
+        with np.errstate(all="ignore"):  # np.where evaluates the branch that it drops, too
+            values = np.asarray(function(x, y))
+            is_number = not values.ndim and values.dtype.kind in "biuf"
+            # One number is a constant, unless it is a sum or a norm over all the points.
+            if is_number and np.array_equal(values, function(x[:, :1], y[:, :1]), equal_nan=True):
+                values = np.full(x.shape[1], values)
+    except (TypeError, ValueError) as error:  # as when it calls a Function, or UFL
+        error.add_note(f"The {name} raised this. {_HOW_TO_WRITE}")
+        raise
+    if values.dtype.kind not in "biuf":
+        found, remedy = values.flat[0] if values.size else values, _HOW_TO_WRITE
+        if values.dtype.kind == "c":
+            remedy = "For complex ones, make one operator of each of their two parts."
+        raise TypeError(f"{name} must return real numbers, but returned {found!r}. {remedy}")
+    if values.shape != x.shape[1:]:
+        raise ValueError(
+            f"{name} must return one value for each pair of points: for x and y of shape {x.shape} "
+            f"the shape {x.shape[1:]}, not {values.shape}. Take coordinates as x[0], and sums or "
+            "norms with axis=0."
+        )
+    return values.astype(float, copy=False)
+
+
 def distance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Between points of shape (3, ...)."""
     offset = x - y
@@ -60,25 +86,7 @@ class Coefficient:
             x, y = np.broadcast_arrays(x, y)
         flat_x, flat_y = x.reshape(3, -1), y.reshape(3, -1)
         flat_x.flags.writeable = flat_y.flags.writeable = False
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.function(flat_x, flat_y))
-        except (TypeError, ValueError) as error:  # as when it calls a Function, or UFL
-            error.add_note(f"The coefficient raised this. {_HOW_TO_WRITE}")
-            raise
-        if values.dtype.kind not in "fiub":
-            raise TypeError(
-                f"coefficient must return real numbers, not {values.dtype}. {_HOW_TO_WRITE}"
-            )
-        # One number is a constant only if a single pair gives it too. A norm without axis=0 won't.
-        if values.ndim == 0 and values == self.function(flat_x[:, :1], flat_y[:, :1]):
-            return np.full(x.shape[1:], float(values))
-        if values.shape != flat_x.shape[1:]:
-            raise ValueError(
-                f"coefficient must return one value for each pair of points: for x and y of shape "
-                f"{flat_x.shape} the shape {flat_x.shape[1:]}, not {values.shape}."
-            )
-        return values.astype(float, copy=False).reshape(x.shape[1:])
+        return pair_values("coefficient", self.function, flat_x, flat_y).reshape(x.shape[1:])
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         values = self.unchecked(x, y)

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import basix
 import numpy as np
 from scipy.special import erfc, roots_sh_jacobi
 
@@ -33,16 +32,6 @@ class MeanRule(NamedTuple):
 def gauss(count: int, exponent: float = 0.0) -> MeanRule:
     """For ∫₀¹ t^exponent·f(t) dt."""
     return MeanRule(*roots_sh_jacobi(count, exponent + 1, exponent + 1))
-
-
-@functools.cache
-def foot_rule(shared: int, degree: int) -> MeanRule:
-    """For σ, by its barycentric coordinates in the shared face."""
-    if shared == 1:
-        return MeanRule(np.ones((1, 1)), np.ones(1))
-    cell = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
-    points, weights = map(np.asarray, basix.make_quadrature(cell[shared - 2], degree))
-    return MeanRule(np.vstack([1 - points.sum(axis=1), points.T]), weights / weights.sum())
 
 
 def settling_tail(order: float, count: int, span: float = 1.0, last: int = 4) -> MeanRule:

@@ -9,7 +9,6 @@ means (`choice.py`).
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -21,7 +20,7 @@ from dolfinx_nonlocal.operators.coefficients.means import MeanRule, Means
 from dolfinx_nonlocal.operators.coefficients.relay import RelayedIntegrand
 from dolfinx_nonlocal.operators.coefficients.smoothness import CellProbes
 from dolfinx_nonlocal.operators.integrand import Integrand, PairKind
-from dolfinx_nonlocal.support.checks import AccuracyWarning
+from dolfinx_nonlocal.support.checks import warn_inaccurate
 
 
 class WithCoefficient(Operator):
@@ -113,5 +112,4 @@ def _warn_if_unresolved(tol: float, rough: str, touching_error: float, ray_error
         )
     else:
         return
-    message = f"assembly_tol={tol:g} may not be met, since the coefficient {cause}."
-    warnings.warn(message, AccuracyWarning, stacklevel=6)
+    warn_inaccurate(f"assembly_tol={tol:g} may not be met, since the coefficient {cause}.")
