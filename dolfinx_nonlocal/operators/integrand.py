@@ -19,8 +19,14 @@ import numpy as np
 from numba import types
 from scipy.special import beta as beta_function
 
-from dolfinx_nonlocal.support.simd.calls import call
-from dolfinx_nonlocal.support.simd.compiler import Record, c_function, inlined, layout, new_record
+from dolfinx_nonlocal.support.simd.compiler import (
+    Record,
+    c_function,
+    call,
+    inlined,
+    layout,
+    new_record,
+)
 from dolfinx_nonlocal.support.simd.lanes import LANES
 
 BATCH_SIZE = 1024

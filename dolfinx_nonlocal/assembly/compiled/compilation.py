@@ -31,10 +31,8 @@ from dolfinx_nonlocal.support.threads import thread_count
 
 type Rules = dict[str, Job]  # by their fields in SETTINGS
 
-_LEAVES = Job(f"{driver.__name__}:integrate_leaves", f"{signature.__name__}:SIGNATURE")
 
-
-def _job(rule: Callable[..., None], typed_in: ModuleType = work) -> Job:
+def _job(rule: Callable[..., object], typed_in: ModuleType = work) -> Job:
     return Job(f"{rule.__module__}:{rule.__name__}", f"{typed_in.__name__}:SIGNATURE")
 
 
@@ -55,7 +53,7 @@ def needed_rules(accuracy: Accuracy, jumps: bool) -> Rules:
 
 def _jobs(rules: Rules) -> list[Job]:
     """The longest come first, so that all processes end at about the same time."""
-    return [_LEAVES, *rules.values()]
+    return [_job(driver.integrate_leaves, typed_in=signature), *rules.values()]
 
 
 def begin_compiling(comm: MPI.Comm, rules: Rules) -> None:

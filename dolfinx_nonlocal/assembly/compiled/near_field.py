@@ -4,59 +4,33 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_nonlocal.assembly.kernels.near.close import KNOWN_PAIRS, KnownPairs
-from dolfinx_nonlocal.assembly.kernels.near.driver import Scratch, integrate_leaves
-from dolfinx_nonlocal.assembly.kernels.near.leaf import LEAF, NearPairs
-from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING
-from dolfinx_nonlocal.assembly.kernels.near.output import MOST_LEAF_ROWS, Output, SparseRows
-from dolfinx_nonlocal.assembly.kernels.pairs.work import PAIR_WORK, STACK_SHAPE
+from dolfinx_nonlocal.assembly.kernels.near.driver import integrate_leaves, new_workspace
+from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs
+from dolfinx_nonlocal.assembly.kernels.near.output import SparseRows
 from dolfinx_nonlocal.assembly.kernels.records import FLUX, STIFFNESS
 from dolfinx_nonlocal.assembly.kernels.sums import Sums, lower_products, summed_by_row
 from dolfinx_nonlocal.assembly.plan.plan import Plan, runs
-from dolfinx_nonlocal.assembly.rules.faces import FACE
 from dolfinx_nonlocal.assembly.storage.base import Storage
 from dolfinx_nonlocal.support.calibration.costs import TASK_COST
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.progress import progress
-from dolfinx_nonlocal.support.simd.compiler import Record, aligned_empty, new_record
-from dolfinx_nonlocal.support.simd.lanes import LANES
+from dolfinx_nonlocal.support.simd.compiler import Record
 from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE, simplex_rule
 from dolfinx_nonlocal.support.threads import in_threads
-
-_CHUNK_ENTRIES, _CHUNK_ROWS = 2**17, 2**12  # that a thread collects before it hands them on
 
 
 class _Worker:
     """The scratch space and the sums of one thread."""
 
     def __init__(self, plan: Plan, states: np.ndarray, settings: Record) -> None:
-        self._settings, self._energy, unknowns = settings, 0.0, plan.forest.row_count
+        self._settings, self._energy = settings, 0.0
         self._near = NearPairs(
             plan.forest.elements, states, plan.forest.clusters, plan.partner_starts, plan.partners,
             plan.accuracy.rules,
         )  # fmt: skip
-        size, cells = plan.accuracy.dim + 1, plan.forest.tested_count
-        most_met = int(plan.met.max(initial=0))
-        known = KnownPairs(
-            np.zeros(KNOWN_PAIRS, np.uint64), np.empty((KNOWN_PAIRS, 2 * size, 2 * size))
-        )
-        self._scratch = Scratch(
-            new_record(LEAF), new_record(PAIR_WORK), np.empty(most_met, MEETING),
-            np.zeros(STACK_SHAPE, FACE), known,
-        )  # fmt: skip
-        slots = min(unknowns, size * most_met)
-        self._output = Output(
-            residual=np.zeros(unknowns),
-            within_cells=np.zeros((cells * settings.wants_matrix, size, size)),
-            at_points=np.zeros((cells, 2, size)),
-            couplings=aligned_empty((slots, size, LANES)),
-            slot_of_row=np.full(unknowns, -1, np.int32),
-            row_of_slot=np.empty(slots, np.int32),
-        )
-        entries, rows = _CHUNK_ENTRIES + MOST_LEAF_ROWS * slots, _CHUNK_ROWS + MOST_LEAF_ROWS
-        self._chunk = SparseRows(
-            np.empty(rows, np.int32), np.zeros(rows + 1, np.int64), np.empty(entries, np.int32),
-            np.empty(entries),
+        self._scratch, self._output, self._chunk = new_workspace(
+            plan.accuracy.dim + 1, plan.forest.row_count, plan.forest.tested_count,
+            int(plan.met.max(initial=0)), settings.wants_matrix,
         )  # fmt: skip
 
     def integrate(self, leaves: np.ndarray, add: Callable[[SparseRows], object]) -> None:

@@ -72,17 +72,6 @@ def multiply_half(
         y[rows[n]] += result
 
 
-@kernel
-def add_half_diagonal(
-    rows: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, y: np.ndarray
-) -> None:
-    """Add the diagonal of H + Hᵀ to y."""
-    for n in range(len(rows)):
-        for k in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-            if columns[k] == rows[n]:
-                y[rows[n]] += 2 * values[k]
-
-
 @inlined
 def _both_ways(
     columns: np.ndarray, j: int, i: int, first_row: int, x: np.ndarray, y: np.ndarray

@@ -12,9 +12,8 @@ from scipy import sparse
 from dolfinx_nonlocal.assembly.far_field.field import FarField
 from dolfinx_nonlocal.assembly.kernels.matrices import DenseRows, add_rows
 from dolfinx_nonlocal.assembly.storage.dense import add_own_transpose
-from dolfinx_nonlocal.assembly.storage.half import HalfMatrix
 from dolfinx_nonlocal.assembly.storage.monopoles import Monopoles, monopoles_of
-from dolfinx_nonlocal.assembly.storage.sparse import SparseStorage
+from dolfinx_nonlocal.assembly.storage.sparse import HalfMatrix, SparseStorage
 from dolfinx_nonlocal.linalg.csr import between_copies
 from dolfinx_nonlocal.linalg.matrix import Entries, Matrix, Product, Sparse
 from dolfinx_nonlocal.spaces.rows import Partition

@@ -28,11 +28,8 @@ MEAN_FACTOR = (0.05, 0.5, 0.5)  # times the tolerance: the error allowed to each
 SCALE_COUNTS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64)  # Gauss points in t
 FOOT_DEGREES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14)  # of the rule in σ
 RAY_COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128, 256, 512, 1024)
-MOST_RAY_POINTS = (
-    1024,
-    96,
-    32,
-)  # on each part of a ray; a coefficient that needs more is warned of
+# On each part of a ray; a coefficient that needs more is warned of.
+MOST_RAY_POINTS = (1024, 96, 32)
 TAIL_SPANS = (8, 64, 512, 1e5)  # in diameters of the mesh, that a rule for a ray's tail may cover
 RAY_CLASSES = (1 / 4, 1 / 16, 1 / 64, 0)  # rays that start so many diameters away share a rule
 

@@ -66,9 +66,8 @@ SINGULAR_KINK = ((1e100, 0), (6, 48), (6, 0))  # for p < 2
 # above this tolerance, pairs of faces with more than 5 vertices cross it with KINK_DEGREE.
 KINK_SWEPT_BELOW = 9.5e-7
 KINK_DEGREE = 8
-KINK_ROUNDING = (
-    0.3  # times √tolerance: the share of a cell's rise over which product rules round it
-)
+# Times √tolerance: the share of a cell's rise over which product rules round it.
+KINK_ROUNDING = 0.3
 
 SKELETON_FACTOR = 0.02  # the rule on each cell of a far cluster
 HIGHEST_SKELETON_DEGREE = (15, 10, 5)

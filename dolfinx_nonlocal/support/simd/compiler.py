@@ -7,7 +7,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numba.core.ccallback import CFunc
+from numba.extending import intrinsic
 
 from dolfinx_nonlocal.support.progress import announce
 from dolfinx_nonlocal.support.simd.cache import PACKAGE, KernelCache
@@ -70,6 +73,22 @@ def c_function(function: Callable[..., None], signature: Any) -> Any:
     return compiled
 
 
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Call a `c_function`. Nothing checks the types in the tuple of `arguments`.
+
+    Numba compiles a function again into each of its callers. One that is called by address is
+    compiled once, and only if it is used.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        unpacked = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in unpacked])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), unpacked)
+
+    return numba.void(numba.int64, arguments), lower
+
+
 def layout(**fields: Any) -> np.dtype:
     """A C-like structure: each field is a type, or a type and a shape."""
     described = [(name, *f) if isinstance(f, tuple) else (name, f) for name, f in fields.items()]
@@ -96,6 +115,19 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
 def new_record(dtype: np.dtype) -> Any:
     """A zeroed structure that starts on a cache line."""
     return _on_cache_line(np.zeros(dtype.itemsize + 64, np.uint8)).view((np.record, dtype))[0]
+
+
+@intrinsic
+def on_stack(_: Any, dtype: Any) -> Any:
+    """A structure for one call of a kernel, not zeroed. LLVM knows that no argument overlaps it."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        with builder.goto_entry_block():
+            memory = builder.alloca(context.get_data_type(dtype.dtype))
+        memory.align = 64
+        return memory
+
+    return dtype.dtype(dtype), lower
 
 
 # A structure made by `layout`; its fields are known to Numba but not to type checkers.

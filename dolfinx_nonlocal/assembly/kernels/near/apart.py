@@ -13,8 +13,7 @@ from dolfinx_nonlocal.assembly.kernels.records import (
     flux_and_energy,
 )
 from dolfinx_nonlocal.operators.integrand import BATCH_SIZE
-from dolfinx_nonlocal.support.simd.calls import call
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined, routine
+from dolfinx_nonlocal.support.simd.compiler import Record, call, inlined, routine
 from dolfinx_nonlocal.support.simd.lanes import (
     LANES,
     Lanes,

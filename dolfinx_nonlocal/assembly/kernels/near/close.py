@@ -8,8 +8,7 @@ from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs
 from dolfinx_nonlocal.assembly.kernels.near.output import Output, slot_for
 from dolfinx_nonlocal.assembly.kernels.pairs.work import apply_matrix
 from dolfinx_nonlocal.assembly.kernels.records import FACET, OMEGA, U
-from dolfinx_nonlocal.support.simd.calls import call
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined, routine
+from dolfinx_nonlocal.support.simd.compiler import Record, call, inlined, routine
 
 KNOWN_PAIRS = 2**15
 _PROBES = 4  # places at which a pair is looked for

@@ -16,9 +16,8 @@ from dolfinx_nonlocal.assembly.kernels.records import (
     flux_and_energy,
 )
 from dolfinx_nonlocal.operators.integrand import BATCH_SIZE
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, routine
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, on_stack, routine
 from dolfinx_nonlocal.support.simd.lanes import LANES, Lanes, add_to, load, spread, store, total
-from dolfinx_nonlocal.support.simd.stack import on_stack
 from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE
 
 _MOST_CELLS = BATCH_SIZE // LANES // 4

@@ -5,12 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.near.apart import integrate_apart
-from dolfinx_nonlocal.assembly.kernels.near.close import KnownPairs, integrate_close
+from dolfinx_nonlocal.assembly.kernels.near.close import KNOWN_PAIRS, KnownPairs, integrate_close
 from dolfinx_nonlocal.assembly.kernels.near.distant import integrate_distant
-from dolfinx_nonlocal.assembly.kernels.near.leaf import NearPairs, begin_leaf, end_leaf
-from dolfinx_nonlocal.assembly.kernels.near.meetings import list_meetings
-from dolfinx_nonlocal.assembly.kernels.near.output import Output, SparseRows, has_room, write_rows
-from dolfinx_nonlocal.support.simd.compiler import Record, kernel
+from dolfinx_nonlocal.assembly.kernels.near.leaf import LEAF, NearPairs, begin_leaf, end_leaf
+from dolfinx_nonlocal.assembly.kernels.near.meetings import MEETING, list_meetings
+from dolfinx_nonlocal.assembly.kernels.near.output import (
+    MOST_LEAF_ROWS,
+    Output,
+    SparseRows,
+    has_room,
+    write_rows,
+)
+from dolfinx_nonlocal.assembly.kernels.pairs.work import PAIR_WORK, STACK_SHAPE
+from dolfinx_nonlocal.assembly.rules.faces import FACE
+from dolfinx_nonlocal.support.simd.compiler import Record, aligned_empty, kernel, new_record
+from dolfinx_nonlocal.support.simd.lanes import LANES
+
+_CHUNK_ENTRIES, _CHUNK_ROWS = 2**17, 2**12  # that a thread collects before it hands them on
 
 
 class Scratch(NamedTuple):
@@ -27,6 +38,34 @@ class Scratch(NamedTuple):
     meetings: np.ndarray
     stack: np.ndarray
     known: KnownPairs
+
+
+def new_workspace(
+    size: int, unknowns: int, cells: int, most_met: int, wants_matrix: bool
+) -> tuple[Scratch, Output, SparseRows]:
+    """One thread's, for cells with `size` corners, and leaves that meet `most_met` elements."""
+    known = KnownPairs(
+        np.zeros(KNOWN_PAIRS, np.uint64), np.empty((KNOWN_PAIRS, 2 * size, 2 * size))
+    )
+    scratch = Scratch(
+        new_record(LEAF), new_record(PAIR_WORK), np.empty(most_met, MEETING),
+        np.zeros(STACK_SHAPE, FACE), known,
+    )  # fmt: skip
+    slots = min(unknowns, size * most_met)
+    output = Output(
+        residual=np.zeros(unknowns),
+        within_cells=np.zeros((cells * wants_matrix, size, size)),
+        at_points=np.zeros((cells, 2, size)),
+        couplings=aligned_empty((slots, size, LANES)),
+        slot_of_row=np.full(unknowns, -1, np.int32),
+        row_of_slot=np.empty(slots, np.int32),
+    )
+    entries, rows = _CHUNK_ENTRIES + MOST_LEAF_ROWS * slots, _CHUNK_ROWS + MOST_LEAF_ROWS
+    chunk = SparseRows(
+        np.empty(rows, np.int32), np.zeros(rows + 1, np.int64), np.empty(entries, np.int32),
+        np.empty(entries),
+    )  # fmt: skip
+    return scratch, output, chunk
 
 
 @kernel

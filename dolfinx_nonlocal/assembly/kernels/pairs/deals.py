@@ -17,8 +17,7 @@ from dolfinx_nonlocal.assembly.rules.horizon import changes_form, is_outer
 from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE
 from dolfinx_nonlocal.assembly.rules.touching import deal_count, deal_faces
 from dolfinx_nonlocal.support.calibration.loops import GENTLE_RISE, RIDGE_DEGREE
-from dolfinx_nonlocal.support.simd.calls import call
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined
+from dolfinx_nonlocal.support.simd.compiler import Record, call, inlined
 from dolfinx_nonlocal.support.simd.lanes import load, spread, store, total
 
 _NEITHER = -1

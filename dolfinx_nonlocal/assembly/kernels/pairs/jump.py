@@ -9,8 +9,7 @@ import numpy as np
 from dolfinx_nonlocal.assembly.kernels.records import U
 from dolfinx_nonlocal.assembly.rules.jump import set_feet, set_scales
 from dolfinx_nonlocal.assembly.rules.touching import FACTORIALS
-from dolfinx_nonlocal.support.simd.calls import call
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined
+from dolfinx_nonlocal.support.simd.compiler import Record, call, inlined
 
 
 @inlined

@@ -25,7 +25,7 @@ from dolfinx_nonlocal.assembly.kernels.power_law.moments import (
 from dolfinx_nonlocal.assembly.kernels.records import FACET, U
 from dolfinx_nonlocal.assembly.rules.table import HIGHEST_DEGREE, MOST_POINTS
 from dolfinx_nonlocal.support.calibration.loops import POWER_PAIR_COST
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, on_stack
 from dolfinx_nonlocal.support.simd.lanes import (
     LANES,
     Lanes,
@@ -43,7 +43,6 @@ from dolfinx_nonlocal.support.simd.lanes import (
     without,
 )
 from dolfinx_nonlocal.support.simd.singles import narrow, widen
-from dolfinx_nonlocal.support.simd.stack import on_stack
 from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE
 
 SIGNATURE = LEAF_RULE  # of `integrate_leaf`

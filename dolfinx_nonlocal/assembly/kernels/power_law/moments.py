@@ -11,10 +11,9 @@ import numpy as np
 
 from dolfinx_nonlocal.assembly.kernels.records import evaluate_batch
 from dolfinx_nonlocal.assembly.rules.table import MOST_POINTS
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, on_stack
 from dolfinx_nonlocal.support.simd.lanes import LANES, Lanes, Singles, add_to, item, load, store
 from dolfinx_nonlocal.support.simd.singles import narrow, power
-from dolfinx_nonlocal.support.simd.stack import on_stack
 
 # The blocks of moments: lower triangles within each simplex, and those between them.
 FIRST, SECOND, BETWEEN = range(3)

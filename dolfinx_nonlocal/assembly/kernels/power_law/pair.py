@@ -32,7 +32,7 @@ from dolfinx_nonlocal.support.simd.blocks import (
     transposed,
     with_diagonal,
 )
-from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout
+from dolfinx_nonlocal.support.simd.compiler import Record, inlined, layout, on_stack
 from dolfinx_nonlocal.support.simd.lanes import (
     LANES,
     Lanes,
@@ -45,7 +45,6 @@ from dolfinx_nonlocal.support.simd.lanes import (
     where,
 )
 from dolfinx_nonlocal.support.simd.singles import narrow, totals, widen
-from dolfinx_nonlocal.support.simd.stack import on_stack
 from dolfinx_nonlocal.support.simplex import LOWEST_DEGREE
 
 _XYZ = np.tile([1.0, 1, 1, 0], 4)
