@@ -1,7 +1,5 @@
 """The jump of a graph at ∂Ω, known as stickiness."""
 
-from itertools import combinations
-
 import dolfinx
 import numpy as np
 from scipy import sparse
@@ -42,11 +40,8 @@ def _at_nearest_unknown(
     geometry: Geometry, values: np.ndarray, rim: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Nearest along the edges of Ω, so that no value comes from across a slit."""
-    points, cells = geometry.points, geometry.cells[geometry.in_omega]
-    cells = cells[~geometry.is_interior[cells].all(axis=1)]
-    edges = np.unique(
-        cells[:, list(combinations(range(geometry.dim + 1), 2))].reshape(-1, 2), axis=0
-    )
+    at_rim = geometry.in_omega & ~geometry.is_interior[geometry.cells].all(axis=1)
+    points, edges = geometry.points, geometry.of_cells(at_rim).edges
     lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
     network = sparse.csr_array((lengths, edges.T), shape=(len(points),) * 2)
     unknowns = np.flatnonzero(geometry.is_interior)

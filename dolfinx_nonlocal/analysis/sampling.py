@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
-from dolfinx_nonlocal.spaces.evaluation import as_points, cross, evaluate
+from dolfinx_nonlocal.spaces.evaluation import as_points, cross, locate
 from dolfinx_nonlocal.support.parallel import raising_together
 
 _SAME = 1e-13  # share of a segment below which two places on it are one
@@ -36,7 +36,11 @@ def point_values(u: dolfinx.fem.Function, domain: Domain, points: npt.ArrayLike)
         points: One point in each row; or one point; or, in one dimension, a list of numbers.
     """
     check_domain(domain)
-    return evaluate(domain, u, points)
+    geometry, values = domain.geometry, domain.numbering.gather(u)
+    with raising_together(domain.comm):
+        x = as_points(points, domain.dim)
+    cells, weights = locate(geometry, x)
+    return np.where(cells >= 0, (weights * values[geometry.cells[cells]]).sum(axis=1), np.nan)
 
 
 def slice_along(
@@ -46,12 +50,7 @@ def slice_along(
     check_domain(domain)
     geometry, values = domain.geometry, domain.numbering.gather(u)
     with raising_together(domain.comm):
-        ends = np.vstack([as_points(start, domain.dim, "start"), as_points(end, domain.dim, "end")])
-        if len(ends) != 2 or (ends[0] == ends[1]).all():
-            raise ValueError("start and end must be two different points.")
-        cells, spans, weights = cross(geometry, *ends)
-        if not cells.size:
-            raise ValueError(f"The segment from {ends[0]} to {ends[1]} misses the mesh.")
+        ends, cells, spans, weights = cross(geometry, start, end)
     heights = np.einsum("pev,pv->pe", weights, values[geometry.cells[cells]])
 
     reached = np.maximum.accumulate(spans[:-1, 1])

@@ -1,6 +1,7 @@
 """A user's UFL form: checked against the unknowns, compiled and assembled by DOLFINx."""
 
 import warnings
+from collections import defaultdict
 
 import basix
 import dolfinx
@@ -58,22 +59,17 @@ def _split_by_tags(form: ufl.Form) -> list[ufl.Form]:
 
     As there, a measure without tags of its own uses the first set of its kind.
     """
-    known: dict[str, list[int]] = {}
-    first_tags: dict[str, object] = {}
+    known = defaultdict[str, dict[int, object]](dict)  # for each kind its sets of tags, by `id`
     for integral in form.integrals():
-        kind, tags = integral.integral_type(), integral.subdomain_data()
-        if tags is not None and id(tags) not in known.setdefault(kind, []):
-            known[kind].append(id(tags))
-            first_tags.setdefault(kind, tags)
-    parts: dict[int, list[ufl.Integral]] = {}
+        if (tags := integral.subdomain_data()) is not None:
+            known[integral.integral_type()][id(tags)] = tags
+    parts = defaultdict[int, list[ufl.Integral]](list)
     for integral in form.integrals():
-        kind, tags = integral.integral_type(), integral.subdomain_data()
+        of_kind, tags = known[integral.integral_type()], integral.subdomain_data()
         if tags is None:
-            parts.setdefault(0, []).append(
-                integral.reconstruct(subdomain_data=first_tags.get(kind))
-            )
+            parts[0].append(integral.reconstruct(subdomain_data=next(iter(of_kind.values()), None)))
         else:
-            parts.setdefault(known[kind].index(id(tags)), []).append(integral)
+            parts[list(of_kind).index(id(tags))].append(integral)
     return [ufl.Form(integrals) for integrals in parts.values()]
 
 

@@ -19,6 +19,7 @@ from ufl.algorithms import (
 from ufl.domain import extract_domains
 
 from dolfinx_nonlocal.data.expressions import as_function
+from dolfinx_nonlocal.spaces.components import first_component_in
 from dolfinx_nonlocal.spaces.domain import Domain
 
 type Data = float | Callable[[np.ndarray], npt.ArrayLike] | ufl.core.expr.Expr
@@ -105,31 +106,19 @@ def depends_on(data: object, u: dolfinx.fem.Function) -> bool:
     """
     if not isinstance(data, ufl.core.expr.Expr):
         return False
-    path = list(u.function_space.component())  # [i, j] for w.sub(i).sub(j)
-    for function in extract_coefficients(data):
-        if not isinstance(function, dolfinx.fem.Function):
+    for whole in extract_coefficients(data):
+        if (position := first_component_in(whole, u)) is None:
             continue
-        start = list(function.function_space.component())
-        same_vector = function.x._cpp_object is u.x._cpp_object  # noqa: SLF001
-        if not same_vector or path[: len(start)] != start:
-            continue
-        if path == start or u in extract_coefficients(_in_terms_of(u, data, function)):
+        if not whole.ufl_shape:
+            return True
+        # Write u for that component, and see whether it is left once all indices are resolved.
+        components = np.fromiter((whole[index] for index in np.ndindex(whole.ufl_shape)), object)
+        components[position] = u
+        spelled_out = ufl.as_tensor(components.reshape(whole.ufl_shape).tolist())
+        resolved = expand_indices(expand_derivatives(ufl.replace(data, {whole: spelled_out})))
+        if u in extract_coefficients(resolved):
             return True
     return False
-
-
-def _in_terms_of(
-    part: dolfinx.fem.Function, data: ufl.core.expr.Expr, whole: dolfinx.fem.Function
-) -> ufl.core.expr.Expr:
-    """The expression with `part` written for that component of `whole`, wherever it is used."""
-    space, position = whole.function_space, 0
-    for index in part.function_space.component()[len(space.component()) :]:
-        position += sum(space.sub(earlier).value_size for earlier in range(index))
-        space = space.sub(index)
-    components = np.fromiter((whole[index] for index in np.ndindex(whole.ufl_shape)), object)
-    components[position] = part
-    spelled_out = ufl.as_tensor(components.reshape(whole.ufl_shape).tolist())
-    return expand_indices(expand_derivatives(ufl.replace(data, {whole: spelled_out})))
 
 
 def _check_on_mesh(domain: Domain, expression: ufl.core.expr.Expr, name: str) -> None:

@@ -38,14 +38,13 @@ def graph(figure: Figure, solution: Solution) -> None:
     cells = np.flatnonzero(shown[:, 0] < shown[:, 1])
     along = (shown - whole[:, :1])[cells] / np.diff(whole[cells])
     fractions = (shown[cells] - ends[0]) / np.ptp(ends)
-    section(
-        figure, solution, ends[:, None], Crossing(cells, fractions, np.dstack([1 - along, along]))
-    )
+    weights = np.dstack([1 - along, along])
+    section(figure, solution, Crossing(ends[:, None], cells, fractions, weights))
 
 
-def section(figure: Figure, solution: Solution, ends: np.ndarray, crossing: Crossing) -> None:
+def section(figure: Figure, solution: Solution, crossing: Crossing) -> None:
     """A function along the segment between two points."""
-    geometry = solution.domain.geometry
+    geometry, ends = solution.domain.geometry, crossing.segment
     vertices, inside = geometry.cells[crossing.cells], geometry.in_omega[crossing.cells]
     heights = np.einsum("pev,pv->pe", crossing.weights, solution.at_corners(crossing.cells))
     parts, walls = np.dstack([crossing.ends, heights]), _walls(solution, crossing)

@@ -1,17 +1,16 @@
 """The public plots. All ranks gather and check; rank 0 draws."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
 from dolfinx_nonlocal.analysis import boundary_jump
 from dolfinx_nonlocal.io.sources import Source, solution_of
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
-from dolfinx_nonlocal.spaces.evaluation import as_points, cross
+from dolfinx_nonlocal.spaces.evaluation import cross
 from dolfinx_nonlocal.support.checks import real_in
 from dolfinx_nonlocal.support.files import PathLike, as_path
 from dolfinx_nonlocal.support.parallel import raising_together
@@ -156,13 +155,8 @@ def plot_slice(
     solution = solution_of(u, cast(Domain | None, domain), component)
     domain = solution.domain
     with raising_together(domain.comm):
-        ends = np.vstack([as_points(start, domain.dim, "start"), as_points(end, domain.dim, "end")])
-        if len(ends) != 2 or (ends[0] == ends[1]).all():
-            raise ValueError("start and end must be two different points.")
-        crossing = cross(domain.geometry, *ends)
-        if not crossing.cells.size:
-            raise ValueError(f"The segment from {ends[0]} to {ends[1]} misses the mesh.")
-    return _chart(domain.comm, path, title, "section", solution, ends, crossing)
+        crossing = cross(domain.geometry, start, end)
+    return _chart(domain.comm, path, title, "section", solution, crossing)
 
 
 def plot_history(
@@ -193,27 +187,22 @@ def _require_2d(name: str, domain: Domain) -> None:
 
 
 def _chart(comm: MPI.Comm, path: PathLike | None, title: str, kind: str, *data: Any) -> Any:
-    def draw() -> Any:
+    with raising_together(comm):
+        if comm.rank:
+            return Elsewhere()
         from dolfinx_nonlocal.plotting import charts, figure
 
         file = None if path is None else as_path(path, ".png", ".pdf", ".svg")
         return figure.make(lambda canvas: getattr(charts, kind)(canvas, *data), file, title)
 
-    return _on_rank_0(comm, draw)
-
 
 def _scene(comm: MPI.Comm, path: PathLike | None, title: str, kind: str, *data: Any) -> Any:
-    def draw() -> Any:
+    with raising_together(comm):
+        if comm.rank:
+            return Elsewhere()
         with warnings.catch_warnings():  # about a bar for PyVista's downloads, in a notebook
             warnings.filterwarnings("ignore", "IProgress not found")
             from dolfinx_nonlocal.plotting import plotter, scenes
 
         file = None if path is None else as_path(path, ".png")
         return plotter.make(lambda canvas: getattr(scenes, kind)(canvas, *data), file, title)
-
-    return _on_rank_0(comm, draw)
-
-
-def _on_rank_0(comm: MPI.Comm, draw: Callable[[], Any]) -> Any:
-    with raising_together(comm):
-        return draw() if comm.rank == 0 else Elsewhere()

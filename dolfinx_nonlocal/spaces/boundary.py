@@ -76,6 +76,13 @@ def winding_numbers(
     return (side * angles).sum(axis=1) / (2 * np.pi)
 
 
+def connected_groups(rows: np.ndarray, count: int) -> np.ndarray:
+    """A label for each of `count` items, which those share that a chain of rows joins."""
+    ends = np.repeat(rows[:, 0], rows.shape[1]), rows.ravel()
+    links = sparse.coo_array((np.ones(rows.size), ends), (count, count))
+    return connected_components(links, directed=False)[1]
+
+
 def complement_pieces(points: np.ndarray, boundary: Boundary) -> np.ndarray:
     """Number the connected pieces of the complement, and give each facet's.
 
@@ -85,9 +92,7 @@ def complement_pieces(points: np.ndarray, boundary: Boundary) -> np.ndarray:
     facets, normals = boundary.facets, boundary.normals
     if facets.shape[1] == 1:
         return (np.argsort(np.argsort(points[facets[:, 0], 0])) + 1) // 2
-    starts = np.repeat(facets[:, 0], facets.shape[1])
-    links = sparse.coo_array((np.ones(facets.size), (starts, facets.ravel())), (len(points),) * 2)
-    labels = connected_components(links, directed=False)[1][facets[:, 0]]
+    labels = connected_groups(facets, len(points))[facets[:, 0]]
     _, first, shell = np.unique(labels, return_index=True, return_inverse=True)
     anchors = points[facets[first, 0]]
     heights = np.einsum("ij,ij->i", points[facets[:, 0]] - anchors[shell], normals)

@@ -59,14 +59,16 @@ def whole_and_index(expression: Any) -> tuple[Any, int]:
     return (expression, 0) if index is None else (expression.ufl_operands[0], index)
 
 
-def first_component_in(w: dolfinx.fem.Function, other: object) -> int | None:
+def first_component_in(w: object, other: object) -> int | None:
     """Where `other` starts among the components of w, if it is w or one of its `sub` functions."""
-    if not isinstance(other, dolfinx.fem.Function):
+    if not (isinstance(w, dolfinx.fem.Function) and isinstance(other, dolfinx.fem.Function)):
         return None
-    if other.x._cpp_object is not w.x._cpp_object:  # noqa: SLF001
+    # The path of w.sub(i).sub(j) is that of w, and then [i, j].
+    start, path = (list(u.function_space.component()) for u in (w, other))
+    if other.x._cpp_object is not w.x._cpp_object or path[: len(start)] != start:  # noqa: SLF001
         return None
     space, position = w.function_space, 0
-    for index in other.function_space.component():
+    for index in path[len(start) :]:
         position += sum(math.prod(space.sub(earlier).value_shape) for earlier in range(index))
         space = space.sub(index)
     return position

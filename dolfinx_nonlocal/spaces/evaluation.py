@@ -1,51 +1,31 @@
-"""Values of a P1 function at points and along lines, from the gathered geometry."""
+"""Where points and segments lie among the cells, from the gathered geometry."""
 
 import math
 from itertools import chain, product
 from typing import NamedTuple
 
-import dolfinx
 import numpy as np
 import numpy.typing as npt
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
-from dolfinx_nonlocal.support.parallel import raising_together
 
 
 class Crossing(NamedTuple):
     """The parts of a segment that lie in cells, in order along it.
 
     Attributes:
+        segment: Its two ends, shape (2, dim).
         cells: The cell of each part. A part along a facet occurs once for each of its cells.
         ends: Where each part starts and ends, as fractions of the segment; shape (parts, 2).
         weights: The barycentric coordinates of those ends, shape (parts, 2, dim + 1).
     """
 
+    segment: np.ndarray
     cells: np.ndarray
     ends: np.ndarray
     weights: np.ndarray
-
-
-def evaluate(domain: Domain, u: dolfinx.fem.Function, points: npt.ArrayLike) -> np.ndarray:
-    """The values of `u` at points, wherever in the partition they lie; NaN outside the mesh.
-
-    Args:
-        domain: The domain of `u`.
-        u: A P1 function.
-        points: One point in each row, of `dim` or 3 coordinates; or one point; or, in one
-            dimension, a list of numbers.
-
-    Returns:
-        One value for each point. Ranks that pass the same points get the same values.
-    """
-    geometry, values = domain.geometry, domain.numbering.gather(u)
-    with raising_together(domain.comm):
-        x = as_points(points, domain.dim)
-    cells, weights = locate(geometry, x)
-    return np.where(cells >= 0, (weights * values[geometry.cells[cells]]).sum(axis=1), np.nan)
 
 
 def as_points(points: npt.ArrayLike, dim: int, name: str = "points") -> np.ndarray:
@@ -105,11 +85,15 @@ def _cells_near(geometry: Geometry, x: np.ndarray) -> np.ndarray:
     return np.flatnonzero(gaps <= reach + 1)  # one more, since rounding may cross into the next bin
 
 
-def cross(geometry: Geometry, start: np.ndarray, end: np.ndarray) -> Crossing:
-    """Cut a segment by the cells, so that no layer is missed, however thin."""
+def cross(geometry: Geometry, start: npt.ArrayLike, end: npt.ArrayLike) -> Crossing:
+    """Cut a user's segment by the cells, so that no layer is missed, however thin."""
+    dim = geometry.dim
+    segment = np.vstack([as_points(start, dim, "start"), as_points(end, dim, "end")])
+    if len(segment) != 2 or (segment[0] == segment[1]).all():
+        raise ValueError("start and end must be two different points.")
     cells = np.arange(len(geometry.cells))
-    first = _barycentric(geometry, cells, start)
-    slope = _barycentric(geometry, cells, end) - first
+    first = _barycentric(geometry, cells, segment[0])
+    slope = _barycentric(geometry, cells, segment[1]) - first
     slack = _slack(geometry, cells)[:, None]
     parallel = np.abs(slope) <= slack
     zeros = -first / np.where(parallel, 1, slope)
@@ -117,9 +101,11 @@ def cross(geometry: Geometry, start: np.ndarray, end: np.ndarray) -> Crossing:
     leave = np.where(~parallel & (slope < 0), zeros, 1).min(axis=1, initial=1)
     extent = (leave - enter) * np.abs(slope).max(axis=1)
     cut = np.flatnonzero((extent > slack[:, 0]) & ~(parallel & (first < -slack)).any(axis=1))
+    if not len(cut):
+        raise ValueError(f"The segment from {segment[0]} to {segment[1]} misses the mesh.")
     cut = cut[np.argsort(enter[cut], kind="stable")]
     ends = np.column_stack([enter[cut], leave[cut]])
-    return Crossing(cut, ends, first[cut, None] + ends[:, :, None] * slope[cut, None])
+    return Crossing(segment, cut, ends, first[cut, None] + ends[:, :, None] * slope[cut, None])
 
 
 def _barycentric(geometry: Geometry, cells: np.ndarray, x: np.ndarray) -> np.ndarray:

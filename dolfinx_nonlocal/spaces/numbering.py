@@ -96,12 +96,6 @@ class Numbering:
                 "coordinates. Make a new one: Domain(domain.mesh, domain.omega_cells)."
             )
 
-    def shares_layout(self, u: dolfinx.fem.Function) -> bool:
-        """Whether `u.x` is indexed by the dofs of `V`, on every rank. That of `w.sub(i)` is not."""
-        self.check_function(u)
-        in_order = np.array_equal(self.entries(u.function_space), np.arange(len(u.x.array)))
-        return self.comm.allreduce(in_order, op=MPI.LAND)
-
     def entries(self, V: dolfinx.fem.FunctionSpace) -> np.ndarray:
         """For each of this rank's dofs, the entry at the same vertex in another scalar P1 space."""
         if V is self.V:

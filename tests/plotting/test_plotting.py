@@ -17,9 +17,9 @@ from mpi4py import MPI
 from PIL import Image
 
 from dolfinx_nonlocal import Domain, IntegralOperator, MeanCurvature, NonlocalProblem, io, meshes
+from dolfinx_nonlocal.analysis import point_values
 from dolfinx_nonlocal.plotting import plot, plot_history, plot_map, plot_mesh, plot_slice, plot_wall
 from dolfinx_nonlocal.plotting.scales import ticks
-from dolfinx_nonlocal.spaces.evaluation import evaluate
 from dolfinx_nonlocal.support.compat import geometry_dofmap
 
 COMM = MPI.COMM_WORLD
@@ -73,9 +73,9 @@ def test_point_values_agree_with_dolfinx_and_are_nan_outside(dim):
     own = np.einsum("cv,cvi->ci", weights, corners)
     points = np.concatenate(COMM.allgather(own))
     expected = np.concatenate(COMM.allgather(u.eval(own, cells).ravel()))
-    np.testing.assert_allclose(evaluate(domain, u, points), expected, atol=1e-13)
-    assert np.isnan(evaluate(domain, u, [[1 + 1e-9] * dim, [-5] * dim])).all()
-    assert evaluate(domain, u, []).shape == (0,)
+    np.testing.assert_allclose(point_values(u, domain, points), expected, atol=1e-13)
+    assert np.isnan(point_values(u, domain, [[1 + 1e-9] * dim, [-5] * dim])).all()
+    assert point_values(u, domain, []).shape == (0,)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 0), (1e6, 0), (1, 1e5)])
@@ -85,7 +85,7 @@ def test_points_on_the_boundary_are_found_at_any_scale(scale, shift):
     u = function(domain, lambda x: (x[0] - shift) / scale)
     t = np.linspace(0, 1, 50)
     points = corners[1] + t[:, None] * (corners[2] - corners[1])
-    np.testing.assert_allclose(evaluate(domain, u, points), 1 - 0.8 * t, atol=1e-9)
+    np.testing.assert_allclose(point_values(u, domain, points), 1 - 0.8 * t, atol=1e-9)
 
 
 @pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
@@ -222,7 +222,7 @@ def test_slice_is_exact_across_cells_and_along_edges(dim, end):
     distance, height = lines(plot_slice(u, domain, 0 * end, end))["in Ω"].T
     t = np.linspace(0, 1, 200)
     drawn = np.interp(t * np.linalg.norm(end), *np.array(sorted(zip(distance, height))).T)
-    np.testing.assert_allclose(drawn, evaluate(domain, u, np.outer(t, end)), atol=1e-12)
+    np.testing.assert_allclose(drawn, point_values(u, domain, np.outer(t, end)), atol=1e-12)
 
 
 def walled(domain):
@@ -378,6 +378,6 @@ def test_bad_input_raises_on_every_rank(shared_path):
     with pytest.raises(ValueError, match="empty"):
         plot_history([])
     with pytest.raises(ValueError, match="NaN"):
-        evaluate(domain, u, [np.nan if COMM.rank == 0 else 0.5])
+        point_values(u, domain, [np.nan if COMM.rank == 0 else 0.5])
     with pytest.raises(ValueError, match="one row"):
-        evaluate(domain, u, np.ones((3, 5)))
+        point_values(u, domain, np.ones((3, 5)))

@@ -11,8 +11,8 @@ import ufl
 from mpi4py import MPI
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.analysis import point_values
 from dolfinx_nonlocal.meshes.refinement import refine_along_curves
-from dolfinx_nonlocal.spaces.evaluation import evaluate
 
 COMM = MPI.COMM_WORLD
 RADIAL = json.loads((Path(__file__).parents[1] / "reference" / "radial.json").read_text())
@@ -166,7 +166,7 @@ def test_estimate_agrees_with_a_much_finer_graded_mesh(pose, collar):
     fine = pose(line(1 / 100, grading=3, collar=collar))
     fine.solve()
     result = nl.solve_adaptively(pose, line(collar=collar), tol=1e-2)
-    assert_knows_its_error(result, lambda x: evaluate(fine.domain, fine.u, x.T), 1e-2)
+    assert_knows_its_error(result, lambda x: point_values(fine.u, fine.domain, x.T), 1e-2)
     assert np.ptp(result.domain.geometry.points) == np.ptp(line(collar=collar).geometry.points)
 
 

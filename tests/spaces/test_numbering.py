@@ -51,9 +51,6 @@ def test_components_are_read_and_written():
         interpolated, u.x.array[:] = u.x.array.copy(), 7
         numbering.scatter(expected, u)
         assert u.x.array == pytest.approx(interpolated)
-    assert numbering.shares_layout(fem.Function(fem.functionspace(domain.mesh, ("P", 1))))
-    assert not numbering.shares_layout(w.sub(0))
-    assert not numbering.shares_layout(z.sub(2))
 
 
 def test_components_of_higher_degree_and_in_expressions_are_read():

@@ -3,11 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.spaces.boundary import Boundary
+from dolfinx_nonlocal.spaces.boundary import Boundary, connected_groups
 from dolfinx_nonlocal.support.calibration import data as fitted
 
 # Even a straight facet has a skin that outlasts rounding: this share of its cell's height, and
@@ -145,5 +143,4 @@ def _sides(facets: np.ndarray, normals: np.ndarray) -> np.ndarray:
     shared = (borders[order[1:]] == borders[order[:-1]]).all(axis=1)
     first, second = order[1:][shared] % count, order[:-1][shared] % count
     flat = np.linalg.norm(normals[first] - normals[second], axis=1) < _COPLANAR
-    links = sparse.coo_array((np.ones(flat.sum()), (first[flat], second[flat])), (count, count))
-    return connected_components(links, directed=False)[1]
+    return connected_groups(np.c_[first, second][flat], count)

@@ -17,13 +17,12 @@ But a feature narrower than the cells is lost, or magnified if a node of the pro
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_nonlocal.data.cubature.estimates import TINY
 from dolfinx_nonlocal.data.exterior.clement import Clement
 from dolfinx_nonlocal.data.exterior.collar import distance_of_pull
 from dolfinx_nonlocal.data.exterior.sampling import NO_SAMPLES, Plane, Pull, Samples, sample_cells
+from dolfinx_nonlocal.spaces.boundary import connected_groups
 from dolfinx_nonlocal.support.calibration import data as fitted
 from dolfinx_nonlocal.support.checks import warn_inaccurate
 
@@ -161,9 +160,7 @@ class Resolution:
     def _groups(self, chosen: np.ndarray) -> np.ndarray:
         """A label for each cell, which chosen cells share if a chain of them joins them."""
         cells, count = self._geometry.cells, len(self._geometry.points)
-        ends = np.repeat(cells[chosen, 0], cells.shape[1]), cells[chosen].ravel()
-        links = sparse.coo_array((np.ones(len(ends[0])), ends), (count, count))
-        return connected_components(links, directed=False)[1][cells[:, 0]]
+        return connected_groups(cells[chosen], count)[cells[:, 0]]
 
 
 def _fit_plane(x: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Plane:
