@@ -105,7 +105,7 @@ def refine_along_curves(domain: Domain, marked: np.ndarray | None = None) -> Ref
 
     def make() -> Arrays:
         if marked is None:
-            cells, in_omega = _halved(geometry, curved)
+            cells, in_omega = halved(geometry, curved)
         else:
             x, cells, in_omega = _split(geometry, lambda mesh: _local_edges(mesh, straight, marked))
             cells = KDTree(straight).query(x)[1][cells]
@@ -117,7 +117,7 @@ def refine_along_curves(domain: Domain, marked: np.ndarray | None = None) -> Ref
     return Refinement(fine, KDTree(curved).query(fine.geometry.points[:, :dim])[1])
 
 
-def _halved(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def halved(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cells and `in_omega`, on `points` that are the vertices and then the edges' middles."""
     dim = geometry.dim
     nodes = np.c_[geometry.cells, len(geometry.points) + edge_numbers(geometry, geometry.cells)]

@@ -76,8 +76,7 @@ def dunford_taylor(
         surrounded = _surrounded(domain, operator.s, tol, collar_growth)
         with Cleanup() as cleanup:
             values[is_free], failure = _solve(surrounded, operator.s, load, tol, cleanup)
-    u = dolfinx.fem.Function(domain.V, name="u")
-    domain.numbering.scatter(values, u)
+    u = domain.numbering.function(values, "u")
     if failure:
         raise ConvergenceError(failure, u, [])
     return u

@@ -3,8 +3,9 @@
 import numpy as np
 
 from dolfinx_nonlocal.meshes.arrays import Arrays
-
-_CHILDREN = np.array([(0, 3, 5), (1, 4, 3), (2, 5, 4), (3, 4, 5)])
+from dolfinx_nonlocal.meshes.curved import edge_numbers
+from dolfinx_nonlocal.meshes.refinement import halved
+from dolfinx_nonlocal.spaces.geometry import Geometry
 
 
 def subdivide(mesh: Arrays, chords: np.ndarray, circles: np.ndarray, times: int) -> Arrays:
@@ -18,20 +19,14 @@ def subdivide(mesh: Arrays, chords: np.ndarray, circles: np.ndarray, times: int)
     """
     points, cells, in_omega = mesh
     for _ in range(times):
-        n = len(points)
-        sides = np.stack([cells, np.roll(cells, -1, axis=1)], axis=-1)
-        edges, edge_of_side = np.unique(_keys(sides, n), return_inverse=True)
-        middles = (points[edges // n] + points[edges % n]) / 2
-        curved = np.searchsorted(edges, _keys(chords, n))
+        coarse = Geometry(points, np.sort(cells), in_omega)
+        middles = points[coarse.edges].mean(axis=1)
+        curved = edge_numbers(coarse, np.sort(chords)).ravel()
         rays = middles[curved] - circles[:, :2]
         middles[curved] = circles[:, :2] + rays * (circles[:, 2] / np.hypot(*rays.T))[:, None]
 
-        points, in_omega = np.r_[points, middles], np.repeat(in_omega, 4)
-        cells = np.c_[cells, n + edge_of_side][:, _CHILDREN].reshape(-1, 3)
-        chords = np.c_[chords.ravel(), np.repeat(n + curved, 2)]
+        chords = np.c_[chords.ravel(), np.repeat(len(points) + curved, 2)]
+        points = np.r_[points, middles]
+        cells, in_omega = halved(coarse, points)
         circles = np.repeat(circles, 2, axis=0)
     return Arrays(points, cells, in_omega)
-
-
-def _keys(edges: np.ndarray, vertices: int) -> np.ndarray:
-    return edges.min(axis=-1) * vertices + edges.max(axis=-1)
