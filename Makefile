@@ -49,7 +49,8 @@ test-serial test-slow: export OPENBLAS_NUM_THREADS := 1
 test-serial test-slow: export OMP_WAIT_POLICY := passive
 test-parallel: export OMP_NUM_THREADS := 1
 
-# With more ranks than cores, a rank that waits in MPICH must sleep, or it starves the others.
+# With more ranks than cores, a rank that waits must sleep, or it starves the others.
+test-parallel: export OMPI_MCA_mpi_yield_when_idle := 1
 test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 16
 
