@@ -26,7 +26,10 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 
 
 def cell_partitioner() -> Any:
-    """One that ghosts across facets. By SCOTCH, as the default ParMETIS fails on a single cell."""
+    """One that ghosts across facets, by SCOTCH if this DOLFINx has it.
+
+    With ParMETIS, conda's default, DOLFINx fails on a single cell and leaks communicators.
+    """
     of_graph = getattr(dolfinx.graph, "partitioner_scotch", dolfinx.graph.partitioner)()
     cells_of_facet = () if _IS_0_10 else (2,)
     ghosts = dolfinx.mesh.GhostMode.shared_facet

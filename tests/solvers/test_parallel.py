@@ -12,6 +12,7 @@ from mpi4py import MPI
 from tools import WORLD, error, solved, sticky_problem, values_of
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.support.compat import cell_partitioner
 
 pytestmark = pytest.mark.parallel
 GRAPH, HALF = nl.MeanCurvature(0.25), nl.FractionalLaplacian(0.5)
@@ -29,7 +30,8 @@ KINDS = pytest.mark.parametrize(
 
 
 def line(comm, cells, omega=None):
-    return nl.Domain(dolfinx.mesh.create_unit_interval(comm, cells), omega)
+    mesh = dolfinx.mesh.create_unit_interval(comm, cells, partitioner=cell_partitioner())
+    return nl.Domain(mesh, omega)
 
 
 @KINDS
