@@ -143,6 +143,7 @@ def test_a_matrix_outlives_its_mesh():
     assert ones.dot(matrix @ ones) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(WORLD.size != 2, reason="once is enough, and only MPI defers destruction")
 def test_thousands_of_problems_leak_neither_memory_nor_communicators():
     """MPICH has 2,048 communicators."""
