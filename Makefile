@@ -50,9 +50,9 @@ test-serial test-slow: export OMP_WAIT_POLICY := passive
 test-parallel: export OMP_NUM_THREADS := 1
 
 # With more ranks than cores, a rank that waits must sleep, or it starves the others.
-test-parallel: export OMPI_MCA_mpi_yield_when_idle := 1
-test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
-test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 16
+test-parallel test-slow: export OMPI_MCA_mpi_yield_when_idle := 1
+test-parallel test-slow: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test-parallel test-slow: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 16
 
 PYTEST_ON_ALL_CORES := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 PYTEST_ON_RANK := $(BIN)/python -m pytest -q -p no:cacheprovider
