@@ -63,5 +63,7 @@ def _power_law_start(equations: Equations, x: PETSc.Vec, terms: list[NonlinearTe
         if equations.local.sees_u:
             work = max(borne, shape.dot(term.take(loads[term.equation])) / term.factor)
         scale = (work / (p * energy)) ** (1 / (p - 1)) / height
-        step[:] = level + (step - level) * min(scale, work / (work - borne or 1e-300 * work))
+        if work > borne:
+            scale = min(scale, work / (work - borne))
+        step[:] = level + (step - level) * scale
     return equations.rows.vector(x.array_r + from_g + space.at_rows(steps))
