@@ -66,6 +66,8 @@ class Equations:
         load: c∫fv, for a problem.
         drive: Minus all of the residual at x = 0 that does not come from the active terms.
         drive_sizes: The sum of the sizes of its parts.
+        load_sizes: The same without a nonlinear form, whose size at x = 0 says nothing of that
+            elsewhere.
 
     Attributes after `linearise`:
         jacobian: With springs where it would be singular.
@@ -131,6 +133,7 @@ class Equations:
         self.u.x.array[self.entries] = kept
         parts.append(-np.nan_to_num(self._local_at_zero, posinf=0, neginf=0))
         self.drive, self.drive_sizes = np.sum(parts, axis=0), np.abs(parts).sum(axis=0)
+        self.load_sizes = np.abs(parts if self.local.is_linear else parts[:-1]).sum(axis=0)
         self._in_time, self._linearised, self._unborne = in_time, None, np.zeros(len(self.load))
         self.local.read_anew()
 

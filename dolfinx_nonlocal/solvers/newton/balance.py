@@ -24,7 +24,11 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
             "term such as u*v*dx in F."
         )
     heights, comm = equations.sizes(at.x), equations.space.comm
-    sizes = 10 * tol * (equations.drive_sizes + np.abs(at.local) + np.abs(at.residual))
+    loads = equations.load_sizes
+    if not equations.local.is_linear:  # its load shows where u is flat
+        level = -constants.centring(at.x.array_r)
+        loads = loads + np.nan_to_num(abs(equations.local_residual(equations.rows.vector(level))))
+    sizes = 10 * tol * (loads + np.abs(at.local) + np.abs(at.residual))
     sizes += _ROUNDING * equations.weights @ heights
     stiffness = equations.local_weights.sum(axis=1)
     allowed, blur = sum_over_ranks(comm, np.abs(constants.tests) @ np.c_[sizes, stiffness]).T

@@ -16,6 +16,7 @@ from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank, s
 
 _EPSILON, _TINY = np.finfo(float).eps, np.finfo(float).tiny
 _ROUNDING = 64 * _EPSILON
+_STALLED = 1e-9  # a step beside the size of u, which may be no more than the rounding of a form
 _LEAST_RANGE = 1e-6  # of one among several components that tends to a constant, beside its size
 
 
@@ -45,6 +46,7 @@ class Progress:
         """Forget the past, because the equations have changed."""
         self._before: np.ndarray | None = None
         self.defect = self.step = self.error = self.fading = math.inf
+        self._has_stalled = False
         self._setbacks = 0  # steps that did not lower the residual, as when rules alternate
 
     @property
@@ -71,7 +73,9 @@ class Progress:
         self._sizes = sizes = np.maximum(ranges, heights)
         if equations.local.sees_u or len(equations.active) > 1:  # which see more than heights
             sizes = sizes + np.abs(equations.given.baselines)
-        self._noise = _ROUNDING * (weights @ sizes + equations.drive_sizes + np.abs(at.local))
+        # Parts of a nonlinear form may cancel unseen. Its size at 0 is then the only hint of theirs.
+        loads = equations.drive_sizes if self._has_stalled else equations.load_sizes
+        self._noise = _ROUNDING * (weights @ sizes + loads + np.abs(at.local))
         least = _LEAST_RANGE * np.maximum(sizes, self._vanishing_sizes) * (len(ranges) > 1)
         is_constant = ranges <= np.maximum(1e4 * _ROUNDING * sizes, _LEAST_RANGE * least)
         self.is_flat = all(is_constant[x.component] for x in equations.nonlinear if x.traits.kinked)
@@ -91,6 +95,7 @@ class Progress:
             changes = equations.largest(step.array_r)
             self.step = (np.maximum(changes - _ROUNDING * sizes, 0) / ranges).max()
             self.error = self.step * rate / (1 - rate) if rate else 0.0
+            self._has_stalled = self._setbacks >= 2 and (changes <= _STALLED * sizes).all()
             # A form such as exp(u) − 1 rounds more than its Jacobian shows, once u is tiny.
             if self._setbacks >= 2 and changes.max() <= _ROUNDING and not equations.local.is_linear:
                 self.defect = self.error = 0.0
