@@ -72,7 +72,7 @@ class FreeConstants:
 
         first, sizes = imbalance(0), scale * 4.0 ** np.arange(-25, 26)
         for amount in (sign * size for size in sizes[sizes <= most] for sign in (1, -1)):
-            if math.isfinite(there := imbalance(amount)) and (there < 0) != (first < 0):
+            if math.isfinite(there := imbalance(amount)) and np.sign(there) != np.sign(first):
                 root = optimize.brentq(imbalance, 0, amount, xtol=_TINY, rtol=1e-12, disp=False)
                 return root * self.shifts[k]
         return None

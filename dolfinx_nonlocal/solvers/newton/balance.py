@@ -18,7 +18,7 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
     """
     if (constants := equations.constants) is None:
         return None
-    if equations.limits:
+    if equations.limits and equations.local.is_linear:
         raise NoSolutionError(
             'With boundary="neumann", bounds need something else that holds u: dirichlet=, or a '
             "term such as u*v*dx in F."
@@ -32,14 +32,15 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
     sizes += _ROUNDING * equations.weights @ heights
     stiffness = equations.local_weights.sum(axis=1)
     allowed, blur = sum_over_ranks(comm, np.abs(constants.tests) @ np.c_[sizes, stiffness]).T
-    imbalances = constants.imbalances(at.residual)
+    imbalances = constants.imbalances(equations.bounds.unblocked(at.x, at.residual))
     k = int(np.argmax(np.abs(imbalances) - allowed))
     if not abs(imbalances[k]) > allowed[k]:
         return None
 
     def residual_after(shift: np.ndarray) -> np.ndarray:
         moved = equations.rows.vector(at.x.array_r + shift)
-        return at.residual + (equations.local_residual(moved) - at.local)
+        change = equations.oriented(equations.local_residual(moved) - at.local)
+        return equations.bounds.unblocked(moved, at.residual + change)
 
     if equations.local.sees_u:
         # Beyond this, the rounding of F would hide the imbalance.
@@ -55,7 +56,7 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
 
 def centred(equations: Equations, at: Iterate) -> PETSc.Vec:
     """X with the mean zero over Ω, unless F would notice, as it may if it is only locally flat."""
-    if equations.constants is None:
+    if equations.constants is None or equations.limits:
         return at.x
     shift = equations.constants.centring(at.x.array_r + equations.baseline_of_row())
     x = equations.rows.vector(at.x.array_r + shift)
