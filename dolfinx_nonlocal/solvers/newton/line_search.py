@@ -24,6 +24,7 @@ class _Point(NamedTuple):
     x: np.ndarray
     energy: float
     gradient: PETSc.Vec
+    norm: float  # of its part that no bound takes up
 
 
 def gradient_weights(equations: Equations) -> np.ndarray | None:
@@ -33,7 +34,7 @@ def gradient_weights(equations: Equations) -> np.ndarray | None:
     bounds. There is none if the equations couple their components crosswise, as in Cahn–Hilliard.
     """
     factors, space = equations.own_factors(), equations.space
-    if equations.limits:
+    if equations.limits:  # whose residual is oriented already
         return 1 / np.where(factors, np.abs(factors), 1)
     is_crosswise = any(
         x.equation != x.component and not x.traits.is_compact for x in equations.active
@@ -51,11 +52,14 @@ def follow_energy(
     tol: float,
 ) -> float:  # fmt: skip
     """The length of the last trial. `tol` is the relative error of the evaluations."""
-    rows, weights, factors = (
-        equations.rows,
-        weights[equations.space.component_of_row],
-        equations.own_factors(),
-    )
+    rows, factors, heading = equations.rows, equations.own_factors(), direction.array_r
+    components = equations.space.component_of_row
+    if len(factors) > 1:  # each in its own units, so that none drowns the others
+        sizes = np.maximum(equations.sizes(start.x), equations.largest(heading))
+        forces = equations.largest(equations.weights @ sizes)
+        weights = np.sign(weights) / np.where(forces > 0, forces, np.inf)
+        heading = heading / np.where(sizes > 0, sizes, np.inf)[components]
+    weights = weights[components]
     # Only then is the energy known, and not just its gradient.
     is_known = (
         len(factors) == 1 and factors[0] and not (equations.local.sees_u or equations.constants)
@@ -65,26 +69,28 @@ def follow_energy(
         energy = (
             (at.energy - at.x.dot(rows.vector(equations.drive))) / factors[0] if is_known else 0
         )
-        return _Point(at.x.array_r, energy, rows.vector(weights * equations.balanced(at.residual)))
+        gradient = weights * equations.balanced(at.residual)
+        norm = rows.vector(equations.bounds.unblocked(at.x, gradient)).norm()
+        return _Point(at.x.array_r, energy, rows.vector(gradient), norm)
 
     first = point(start)
-    descent, norm = -first.gradient.dot(direction), first.gradient.norm()
+    descent = -first.gradient.dot(rows.vector(heading))
     (short, short_slope), (long, long_slope) = (0.0, -1.0), (np.inf, np.inf)
     length = 1.0
     for count in range(_MOST_TRIALS):
         reached = point(trial(length))
-        reduced = reached.gradient.norm() <= (1 - length / 4) * norm
+        reduced = reached.norm <= (1 - length / 4) * first.norm
         if descent <= 0:  # a local term has made the matrix indefinite
             slope = 0.0 if reduced else np.inf
         else:
             is_moving = reached.x == first.x + length * direction.array_r  # no bound has stopped it
-            slope = reached.gradient.dot(rows.vector(direction.array_r * is_moving)) / descent
+            slope = reached.gradient.dot(rows.vector(heading * is_moving)) / descent
         if is_known:
             rose = reached.energy > first.energy + 10 * tol * abs(first.energy)
             overshot = slope > (0 if rose else TOO_LONG)
         else:
             overshot = slope > TOO_LONG and not reduced
-        if overshot or not np.isfinite(reached.gradient.norm()):
+        if overshot or not np.isfinite(reached.norm):
             long, long_slope = length, slope
         elif slope < TOO_SHORT and count < (4 if long == np.inf else 2):
             short, short_slope = length, slope
