@@ -23,6 +23,7 @@ from dolfinx_nonlocal.support.parallel import on_any_rank
 
 _Reason, _Type = PETSc.SNES.ConvergedReason, PETSc.SNES.Type
 _NEWTON_TYPES = _Type.NEWTONLS, _Type.VINEWTONRSLS
+_TINY = np.finfo(float).tiny
 _MOST_ROUNDS = 8  # of iterating, and then shifting a free constant
 LOST_DATA = "SNES_DIVERGED_LOCAL_MIN"  # how an iteration fails whose u has outgrown its data
 
@@ -50,6 +51,8 @@ class Newton(Callbacks):
             snes.setTolerances(max_it=MOST_STEPS + round(self._rows.count ** (1 / space.dim)))
             options.set_default("snes_vi_zero_tolerance", 0)  # PETSc's knows nothing of units
             active_rows = snes.getVIInactiveSet
+        if space.block_size > 1:  # whose units may differ so much that the basis decays
+            options.set_default("ksp_gmres_cgs_refinement_type", "refine_ifneeded")
         is_linear = all(
             term.traits.linear for term in equations.terms if term.component is not None
         )
@@ -179,7 +182,10 @@ class Newton(Callbacks):
         equations, start, direction = self._equations, self.iterate, -y
         self._direction, self._length, self._in_use = direction, 1.0, ()
         is_rounding = self._progress.is_rounding
-        if (equations.is_linear and not equations.limits) or is_rounding(self._remainder):
+        is_exact = equations.is_linear and not (
+            equations.limits and equations.jacobian.is_symmetric
+        )
+        if is_exact or is_rounding(self._remainder):
             return False
         steps = equations.space.spread(direction.array_r)
 
@@ -219,11 +225,24 @@ class Newton(Callbacks):
             before, at = at.energy, self._evaluate(at.x)
             revision = at.energy - before if math.isfinite(before) else 0.0
             self._take(at, None)
-        snes.getFunction()[0].array[:] = equations.balanced(at.residual)
+        snes.getFunction()[0].array[:] = self._shown_residual(at)
         if iteration and self._report is not None:
             self.krylov.adapt(iterations := snes.ksp.getIterationNumber())
             energy = equations.loaded_energy(at)
             self._report(Step(self.residual_norm, energy, self._length, iterations), revision)
+
+    def _shown_residual(self, at: Iterate) -> np.ndarray:
+        """PETSc holds an unknown at its bound while this presses it there.
+
+        Unless there is an energy, the residual may pull inward while the step leads outward, again
+        and again. So an unknown that a bound has just stopped is held for one step.
+        """
+        equations, residual = self._equations, self._equations.balanced(at.residual)
+        if not equations.limits or self._direction is None or equations.jacobian.is_symmetric:
+            return residual
+        outward = -np.sign(self._direction.array_r)
+        is_stopped = equations.bounds.unblocked(at.x, outward) != outward
+        return np.where(is_stopped, outward * (np.abs(residual) + _TINY), residual)
 
     def _soften(self, at: Iterate, step: PETSc.Vec) -> bool:
         """Let each damping take in the step. Returns whether that changes the equations."""
