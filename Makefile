@@ -2,6 +2,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 ENVIRONMENT := environment.yml
 TESTS :=
+EXAMPLES := 1000
+SEED := 1
 RANKS ?= 2 3 4
 # Four ranks on two cores are slow, so unless RANKS is given they take only the files in which the
 # partition matters most.
@@ -13,7 +15,7 @@ endif
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: help setup demo test test-serial test-parallel test-network test-slow lint lab
+.PHONY: help setup demo test test-serial test-parallel test-network test-slow test-properties lint lab
 .NOTPARALLEL:
 
 help:
@@ -21,6 +23,7 @@ help:
 	@echo "make test          run the tests, in serial and on 2, 3 and 4 ranks"
 	@echo "make test-network  run the parallel tests with TCP between the ranks"
 	@echo "make test-slow     run the slow checks, which make test leaves out"
+	@echo "make test-properties  try EXAMPLES=1000 drawn problems on each property, from SEED=1"
 	@echo "make lint          run ruff and mypy"
 	@echo "make lab           start JupyterLab"
 	@echo "make setup         only build .venv, which the others do when needed"
@@ -45,8 +48,8 @@ demo: setup
 	$(BIN)/mpirun -n 2 $(BIN)/python demos/annulus.py
 
 # The tests fill the cores already, and idle BLAS threads would spin. conda's are OpenMP's.
-test-serial test-slow: export OPENBLAS_NUM_THREADS := 1
-test-serial test-slow: export OMP_WAIT_POLICY := passive
+test-serial test-slow test-properties: export OPENBLAS_NUM_THREADS := 1
+test-serial test-slow test-properties: export OMP_WAIT_POLICY := passive
 test-parallel: export OMP_NUM_THREADS := 1
 
 # With more ranks than cores, a rank that waits in MPICH must sleep, or it starves the others.
@@ -72,6 +75,10 @@ test-parallel: setup
 test-slow: setup
 	$(PYTEST_ON_ALL_CORES) -m slow $(TESTS) || [ $$? = 5 ]
 	$(BIN)/mpirun -n 2 sh -c '$(PYTEST_ON_RANK) -m "parallel and slow" $(TESTS) || [ $$? = 5 ]'
+
+test-properties: setup
+	PROPERTY_EXAMPLES=$(EXAMPLES) PROPERTY_SEED=$(SEED) $(PYTEST_ON_ALL_CORES) --timeout 0 \
+	    --hypothesis-show-statistics -m "not parallel" tests/properties
 
 # MPICH takes each rank for a node of its own, and sends over the loopback interface. Its default
 # UCX module then loses messages to a receive from any source, which MUMPS uses.
