@@ -142,12 +142,16 @@ FORMS = {
 SOLVERS = ["problem", "system", "mixed", "twins"]
 
 
-class Field(NamedTuple):
+@dataclass(frozen=True)
+class Field:
     size: float = 0
     shape: str = "flat"
 
     def __call__(self, x):
         return self.size * SHAPES[self.shape](x)
+
+    def __repr__(self):
+        return f"Field({self.size:g}, {self.shape!r})"
 
 
 class Record:
@@ -280,7 +284,7 @@ def changes(draw):
     changed = replace(
         case,
         f=draw(LOADS),
-        g=case.g._replace(size=draw(SIZES) * case.has_g),
+        g=replace(case.g, size=draw(SIZES) * case.has_g),
         F=draw(one_of(case.F, swaps.get(case.F, case.F))),
     )
     return case, changed if changed.is_well_posed else replace(changed, f=Field(0.01, "odd"))

@@ -73,7 +73,7 @@ class Progress:
         self._sizes = sizes = np.maximum(ranges, heights)
         if equations.local.sees_u or len(equations.active) > 1:  # which see more than heights
             sizes = sizes + np.abs(equations.given.baselines)
-        # Parts of a nonlinear form may cancel unseen. Its size at 0 is then the only hint of theirs.
+        # Parts of a nonlinear form may cancel unseen. Only its size at 0 hints at theirs.
         loads = equations.drive_sizes if self._has_stalled else equations.load_sizes
         self._noise = _ROUNDING * (weights @ sizes + loads + np.abs(at.local))
         least = _LEAST_RANGE * np.maximum(sizes, self._vanishing_sizes) * (len(ranges) > 1)
