@@ -4,25 +4,24 @@ A rate is measured where it can be: the cause is sized up once more on each mesh
 `_bends` in place of the surplus, and the two sizes are compared.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_nonlocal.data.fields import Formula, classify
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.solvers.adaptivity.pair import Pair
-from dolfinx_nonlocal.solvers.adaptivity.snapshot import Snapshot, hat_volumes
-from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.solvers.adaptivity.snapshot import Snapshot, hat_volumes, l1_norm
 from dolfinx_nonlocal.spaces.geometry import Geometry
 from dolfinx_nonlocal.support.calibration.adaptivity import (
     CONTACT_LEVERAGE,
     FASTEST_RATE,
+    HORIZON_SHIFT,
     SLOWEST_RATE,
+    UNSEEN_RATE,
     WALL_LEVERAGE,
 )
-from dolfinx_nonlocal.support.parallel import raising_together
-from dolfinx_nonlocal.support.simplex import simplex_rule
 
 TINY = 1e-300
 
@@ -44,12 +43,13 @@ def interpolation(pair: Pair) -> Cause:
     return Cause(sizes, _rate(coarse, fine))
 
 
-def pollution(pair: Pair, traits: Traits) -> list[Cause]:
+def pollution(pair: Pair) -> list[Cause]:
     """The missing surplus acts as a load, which moves u everywhere: from ∂Ω, and from elsewhere.
 
     The coarse solution balances every coarse test function. So of the influence, which tells what
     a load does to ∫u, only the surplus counts.
     """
+    traits = pair.fine.traits
 
     def effects(solution: Snapshot, of_u: np.ndarray, of_influence: np.ndarray) -> np.ndarray:
         """At each vertex, from the sizes of the two surpluses there."""
@@ -78,64 +78,63 @@ def contact(pair: Pair) -> Cause:
     return Cause(CONTACT_LEVERAGE * sizes * pair.fine.in_contact[pair.middles], rate)
 
 
-def polygon(pair: Pair, traits: Traits) -> Cause:
+def polygon(pair: Pair) -> Cause:
     """Ω has the wrong size, and ∫u grows like a length to the power dim + order."""
     new, fine = pair.new, pair.fine
     rise = l1_norm(new, fine.inside - fine.outside[new.rim].mean())
-    growth = rise / new.volumes[new.in_omega].sum() * (1 + traits.order / new.dim)
+    growth = rise / new.volumes[new.in_omega].sum() * (1 + fine.traits.order / new.dim)
     return Cause(growth * pair.slivers, FASTEST_RATE)
 
 
-def collar(pair: Pair, traits: Traits) -> Cause:
-    """The collar holds g inexactly. That fades with the distance from Ω, as the kernel does."""
-    old, new = pair.old, pair.new
+def collar(pair: Pair) -> Cause:
+    """The collar holds g inexactly."""
+    old, new, traits = pair.old, pair.new, pair.fine.traits
     if old.in_omega.all() or not traits.reach:
         return Cause(np.zeros(len(old.edges)), FASTEST_RATE)
     # Integrate before taking sizes, since a wiggle without a mean hardly acts on Ω.
     change = pair.moments(pair.fine.outside - pair.carried(pair.coarse.outside), ~new.in_omega)
-    gaps = KDTree(new.points[new.rim]).query(new.points)[0]
-    fading = (1 + gaps / min(new.diameter / 2, traits.reach)) ** -(new.dim + traits.order)
+    pull = fading(new, traits)
     coarse, fine = (
         _bends(mesh, solution.outside, ~mesh.in_omega) @ (mesh.patch_volumes * weights)
         for mesh, solution, weights in (
-            (old, pair.coarse, fading[pair.kept]),
-            (new, pair.fine, fading),
+            (old, pair.coarse, pull[pair.kept]),
+            (new, pair.fine, pull),
         )
     )
-    return Cause(
-        pair.spread(np.abs(change) * fading[pair.kept], ~old.in_omega), _rate(coarse, fine)
+    return Cause(pair.spread(np.abs(change) * pull[pair.kept], ~old.in_omega), _rate(coarse, fine))
+
+
+def fading(geometry: Geometry, traits: Traits) -> np.ndarray:
+    """How the pull of g fades with each vertex's distance from ∂Ω: as the kernel does."""
+    gaps = KDTree(geometry.points[geometry.rim]).query(geometry.points)[0]
+    length = min(geometry.diameter / 2, traits.horizon)
+    return (1 + gaps / length) ** -(geometry.dim + traits.order)
+
+
+def horizon(pair: Pair) -> Cause:
+    """Cells far wider than the horizon see a local operator, however often they are halved.
+
+    Where u has a kink, as at ∂Ω, the true one has a layer, which acts as if the kink were shifted
+    by a share of the horizon. Narrower cells begin to see that.
+    """
+    mesh, fine, sizes = pair.new, pair.fine, np.zeros(len(pair.new.points))
+    if fine.traits.horizon < np.inf:
+        shifts = fine.traits.horizon / widths(mesh)  # in cells
+        shifts = HORIZON_SHIFT * (1 - fine.traits.order / 2) * shifts / (1 + shifts**2)
+        # Elements that jump follow the layer at ∂Ω. Beyond a bare mesh, u and the influence are flat.
+        cells, flat = mesh.in_omega | (not fine.jumps), None if fine.jumps else mesh.boundary.facets
+        of_u, of_influence = (_bends(mesh, x, cells, flat) for x in (fine.inside, fine.influence))
+        stiffness = mesh.largest_around(fine.stiffness[mesh.cells].max(axis=1) * mesh.in_omega)
+        sizes = shifts * of_u * stiffness * of_influence
+    return Cause(pair.spread(pair.restricted(sizes), pair.old.in_omega), UNSEEN_RATE)
+
+
+def widths(geometry: Geometry) -> np.ndarray:
+    """At each vertex, about the length of an edge in its largest cell of Ω; tiny if it has none."""
+    cubes = geometry.volumes * geometry.in_omega * math.factorial(geometry.dim)
+    return np.maximum(
+        geometry.largest_around(cubes) ** (1 / geometry.dim), 1e-30 * geometry.diameter
     )
-
-
-def unseen_load(problem: NonlocalProblem, pair: Pair) -> np.ndarray:
-    """The effect of what f does within single fine cells, which both solutions miss alike."""
-    new, domain, fine = pair.new, problem.domain, pair.fine
-    points, weights = simplex_rule(new.dim + 1, 4)
-    cells = new.cells[new.in_omega]
-    with raising_together(domain.comm):
-        if not isinstance(f := classify(domain, problem.f, "f"), Formula):
-            return np.zeros(len(pair.middles))
-        values = f(points.T @ new.points[cells, : new.dim], may_overflow=True)
-    values = np.where(np.isinf(values), 0, values)
-    planes = np.linalg.solve((points * weights) @ points.T, points * weights).T @ points
-    misfits = np.abs(values - values @ planes) @ weights * new.volumes[new.in_omega]
-    loads = np.bincount(
-        cells.ravel(), np.repeat(misfits / (new.dim + 1), new.dim + 1), len(new.points)
-    )
-    # A load of the shape of a hat lifts u by its integral over the stiffness. These waves are at
-    # most half as long, and so meet 2^order times the stiffness.
-    stiffness = (
-        np.where(fine.stiffness > 0, fine.stiffness, np.inf) * 2**problem.operator.traits.order
-    )
-    effects = problem.c * loads * hat_volumes(new) / stiffness
-    return pair.spread(pair.restricted(effects), pair.old.in_omega)
-
-
-def l1_norm(geometry: Geometry, values: np.ndarray) -> float:
-    """Over Ω, of the function with these vertex values."""
-    points, weights = simplex_rule(geometry.dim + 1, 4)
-    at_points = values[geometry.cells[geometry.in_omega]] @ points
-    return float(geometry.volumes[geometry.in_omega] @ np.abs(at_points) @ weights)
 
 
 def _at_rim(geometry: Geometry) -> np.ndarray:
@@ -147,8 +146,13 @@ def _rate(coarse: float, fine: float, slowest: float = SLOWEST_RATE) -> float:
     return float(np.clip(fine / max(coarse, TINY), FASTEST_RATE, slowest))
 
 
-def _bends(geometry: Geometry, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """At each vertex, how far the function departs from a plane on the chosen cells around it."""
+def _bends(
+    geometry: Geometry, values: np.ndarray, chosen: np.ndarray, half_flat: np.ndarray | None = None
+) -> np.ndarray:
+    """At each vertex, how far the function departs from a plane on the chosen cells around it.
+
+    At the vertices `half_flat`, it also has a side without cells, on which it is constant.
+    """
     cells, volumes = geometry.cells[chosen], geometry.volumes[chosen, None]
     gradients = geometry.gradients(values[geometry.cells])[chosen]
     patches = np.bincount(cells.ravel(), volumes.repeat(geometry.dim + 1), len(values)) + TINY
@@ -158,5 +162,7 @@ def _bends(geometry: Geometry, values: np.ndarray, chosen: np.ndarray) -> np.nda
         return np.bincount(cells.ravel(), weighted.ravel(), len(values)) / patches
 
     planes = np.column_stack([mean_around(part[:, None]) for part in gradients.T])
+    if half_flat is not None:
+        planes[half_flat] /= 2
     misfits = np.linalg.norm(gradients[:, None] - planes[cells], axis=2)
     return mean_around(misfits * volumes ** (1 / geometry.dim))

@@ -3,19 +3,22 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_nonlocal.meshes.curved import edge_numbers
 from dolfinx_nonlocal.solvers.adaptivity.snapshot import Snapshot
 from dolfinx_nonlocal.spaces.geometry import Geometry
 
 
-def interpolated(coarse: Geometry, values: np.ndarray, origins: np.ndarray) -> np.ndarray:
+def prolongation(coarse: Geometry, origins: np.ndarray) -> sparse.csr_array:
     """From values at the vertices to those of a `Refinement` with these origins."""
-    return np.r_[values, values[coarse.edges].mean(axis=1)][origins]
+    vertices = np.arange(len(coarse.points))
+    ends = np.r_[np.c_[vertices, vertices], coarse.edges][origins].ravel()
+    return sparse.csr_array((np.full(len(ends), 0.5), (np.arange(len(ends)) // 2, ends)))
 
 
 class Pair:
-    """Carries values between the two meshes.
+    """Carries the values of one component between the two meshes.
 
     Attributes:
         coarse, fine: The solutions.
@@ -25,13 +28,14 @@ class Pair:
     """
 
     def __init__(self, coarse: Snapshot, fine: Snapshot, origins: np.ndarray) -> None:
-        self.coarse, self.fine, self._origins = coarse, fine, origins
+        self.coarse, self.fine = coarse, fine
         self.old, self.new = coarse.domain.geometry, fine.domain.geometry
         self.kept, self.middles = np.split(np.argsort(origins), [len(self.old.points)])
+        self._prolongation = prolongation(self.old, origins)
 
     def carried(self, values: np.ndarray) -> np.ndarray:
         """From the coarse vertices to the fine ones."""
-        return interpolated(self.old, values, self._origins)
+        return self._prolongation @ values
 
     def surplus(self, values: np.ndarray) -> np.ndarray:
         """For each coarse edge: a fine function in its middle, less the mean at its ends.
@@ -42,8 +46,7 @@ class Pair:
 
     def restricted(self, moments: np.ndarray) -> np.ndarray:
         """From integrals against the fine hat functions to those against the coarse ones."""
-        halves = np.repeat(moments[self.middles] / 2, 2)
-        return moments[self.kept] + np.bincount(self.old.edges.ravel(), halves, len(self.kept))
+        return moments @ self._prolongation
 
     def moments(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """A fine function's integrals against the coarse hats, over the fine cells of a mask."""

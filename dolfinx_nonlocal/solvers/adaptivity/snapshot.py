@@ -1,4 +1,7 @@
-"""One solve on one mesh, no more accurate than that mesh deserves."""
+"""One solve on one mesh, no more accurate than that mesh deserves.
+
+Arrays over the vertices have a row for each component of u, and are the same on every rank.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,31 +10,43 @@ import numpy as np
 
 from dolfinx_nonlocal.linalg.krylov import linear_solver
 from dolfinx_nonlocal.operators import MeanCurvature
+from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.solvers.history import ConvergenceError
-from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.solvers.solver import Solver
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.geometry import Geometry
+from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration import adaptivity as fitted
-from dolfinx_nonlocal.support.parallel import raising_together
+from dolfinx_nonlocal.support.parallel import concatenate_ranks, raising_together
+from dolfinx_nonlocal.support.simplex import simplex_rule
 from dolfinx_nonlocal.support.threads import blas_within_rank
 
-type Factory = Callable[[Domain], NonlocalProblem]
+type Factory = Callable[[Domain], Solver]
+
+_SPRING = 1e3  # over a row's own stiffness, to hold its value
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A solved problem as arrays over the vertices, the same on every rank.
+    """One component of a solution, with values at all vertices.
 
     Attributes:
         domain: The mesh and Ω.
+        traits: Those of its leading operator.
+        jumps: Whether it may jump at ∂Ω.
+        size: Its L¹(Ω) norm.
         inside: u as the cells of Ω see it.
         outside: u as the collar sees it.
-        influence: How much ∫u grows with a unit load at each vertex; 0 where u is given.
-        stiffness: The diagonal of the Jacobian; 0 where u is given.
+        influence: How much ∫u grows with a unit load at each vertex; 0 where u is given. The
+            integrals of other components count too, as if they had this one's size.
+        stiffness: About the diagonal of the Jacobian; 0 where u is given.
         in_contact: Whether u rests on one of its bounds.
     """
 
     domain: Domain
+    traits: Traits
+    jumps: bool
+    size: float
     inside: np.ndarray
     outside: np.ndarray
     influence: np.ndarray
@@ -39,13 +54,14 @@ class Snapshot:
     in_contact: np.ndarray
 
 
-def pose(make_problem: Factory, domain: Domain, expected: float, tol: float) -> NonlocalProblem:
+def pose(make_problem: Factory, domain: Domain, expected: float, tol: float) -> Solver:
     """The user's problem, with quadrature for a mesh whose error will be about `expected`."""
     problem = make_problem(domain)
     with raising_together(domain.comm):
-        if not isinstance(problem, NonlocalProblem):
+        if not isinstance(problem, Solver):
             raise TypeError(
-                f"make_problem must return a NonlocalProblem, not {type(problem).__name__}."
+                "make_problem must return a NonlocalProblem or a System, not "
+                f"{type(problem).__name__}."
             )
         if problem.domain is not domain:
             raise ValueError(
@@ -62,36 +78,91 @@ def pose(make_problem: Factory, domain: Domain, expected: float, tol: float) -> 
     return problem
 
 
-def _check_served(problem: NonlocalProblem) -> None:
-    operator, traits = problem.operator, problem.operator.traits
-    if not (traits.linear or isinstance(operator, MeanCurvature)):
-        raise ValueError(
-            f"solve_adaptively serves linear operators and MeanCurvature, not {operator}. "
-            "Solve on a graded mesh instead."
-        )
+def _check_served(problem: Solver) -> None:
+    for operator in (term.operator for term in problem.equations.terms):
+        if not (operator.traits.linear or isinstance(operator, MeanCurvature)):
+            raise ValueError(
+                f"solve_adaptively serves linear operators and MeanCurvature, not {operator}. "
+                "Solve on a graded mesh instead."
+            )
     if problem.boundary == "neumann":
         raise ValueError('solve_adaptively serves boundary="fixed" and "jump", not "neumann".')
-    if traits.regional and traits.order <= 1:
-        raise ValueError(
-            f"solve_adaptively needs values on or beyond ∂Ω that hold as the mesh is refined, and "
-            f"{operator} has none. Compare the solutions on two meshes instead."
+    for operator in filter(None, _leading_operators(problem)):
+        if operator.traits.regional and operator.traits.order <= 1:
+            raise ValueError(
+                "solve_adaptively needs values on or beyond ∂Ω that hold as the mesh is refined, "
+                f"and {operator} has none. Compare the solutions on two meshes instead."
+            )
+
+
+def _leading_operators(problem: Solver) -> list[Operator | None]:
+    """For each component, the one of the highest order that acts on it, if any does."""
+    return [
+        max(
+            (term.operator for term in problem.equations.terms if term.component == k),
+            key=lambda operator: (operator.traits.order, not operator.traits.is_compact),
+            default=None,
         )
+        for k in range(problem.space.block_size)
+    ]
 
 
-def solve(problem: NonlocalProblem, start: np.ndarray | None, expected: float) -> Snapshot:
+def solve(problem: Solver, start: np.ndarray | None, expected: float) -> list[Snapshot]:
     """Solve from these vertex values, on a mesh whose relative error will be about `expected`."""
     domain, space, equations = problem.domain, problem.space, problem.equations
     if start is not None:
-        problem.u.x.array[space.at_rows(equations.entries)] = space.take(start).array_r
-    at_rows = np.zeros((3, space.unknowns.own_count))
+        problem.u.x.array[space.at_rows(equations.entries)] = at_rows(space, start)
+    influence, stiffness, contact = np.zeros((3, space.block_size, len(domain.geometry.points)))
     if problem.num_unknowns:
         _iterate(problem, fitted.NEWTON_SHARE * expected)
-        at_rows[:] = _influence(problem), np.abs(equations.jacobian.diagonal()), _contact(problem)
-    (solution,), count = problem.solutions(), len(domain.geometry.points)
-    influence, stiffness, contact = (
-        space.values(space.unknowns.vector(x))[:count] for x in at_rows
+    solutions = problem.solutions()
+    sizes = [l1_norm(domain.geometry, solution.inside) for solution in solutions]
+    if problem.num_unknowns:
+        units = np.array([[size or 1.0] for size in sizes])
+        influence = units * response(problem, hat_volumes(domain.geometry) / units, transposed=True)
+        stiffness, contact = (at_vertices(space, f(problem)) for f in (_stiffness, _contact))
+    traits = [x.traits if x else Traits(order=2) for x in _leading_operators(problem)]
+    return [
+        Snapshot(
+            domain, traits[k], u.space.jumps, sizes[k], u.inside, u.outside, influence[k],
+            stiffness[k], contact[k] > 0,
+        )
+        for k, u in enumerate(solutions)
+    ]  # fmt: skip
+
+
+def response(
+    problem: Solver, loads: np.ndarray, *, transposed: bool = False, held: np.ndarray | None = None
+) -> np.ndarray:
+    """The solution of the linearised problem for these loads. A rough one would do.
+
+    On a mask `held`, `loads` gives the solution's own values instead.
+    """
+    equations, space = problem.equations, problem.space
+    load, jacobian = at_rows(space, loads), equations.jacobian
+    if held is not None:
+        springs = _SPRING * _stiffness(problem) * at_rows(space, held)
+        load, jacobian = springs * load, jacobian.plus_rows(space.unknowns.diagonal_rows(springs))
+    solver = linear_solver(space, equations.traits, jacobian, rtol=1e-7)
+    with blas_within_rank():
+        solution = solver.solve(load, transposed)
+    if solution is None:
+        message = "The linearised problem is singular, so its error cannot be estimated."
+        raise ConvergenceError(message, problem.u, problem.history)
+    return at_vertices(space, solution)
+
+
+def at_rows(space: Space, values: np.ndarray) -> np.ndarray:
+    """This rank's unknowns among values at the vertices."""
+    return space.at_rows(values[:, space.own_nodes])
+
+
+def at_vertices(space: Space, unknowns: np.ndarray, given: np.ndarray | float = 0.0) -> np.ndarray:
+    """The inverse of `at_rows`, with these own values where there is no unknown."""
+    order = space.domain.numbering.dof_of_vertex
+    return np.array(
+        [concatenate_ranks(space.comm, x)[order] for x in space.spread(unknowns, given)]
     )
-    return Snapshot(domain, solution.inside, solution.outside, influence, stiffness, contact > 0)
 
 
 def assembly_tol_for(expected: float) -> float:
@@ -105,7 +176,14 @@ def hat_volumes(geometry: Geometry) -> np.ndarray:
     return np.bincount(geometry.cells.ravel(), shares)
 
 
-def _iterate(problem: NonlocalProblem, distance: float) -> None:
+def l1_norm(geometry: Geometry, values: np.ndarray) -> float:
+    """Over Ω, of the function with these vertex values."""
+    points, weights = simplex_rule(geometry.dim + 1, 4)
+    at_points = values[geometry.cells[geometry.in_omega]] @ points
+    return float(geometry.volumes[geometry.in_omega] @ np.abs(at_points) @ weights)
+
+
+def _iterate(problem: Solver, distance: float) -> None:
     """Stop this close to the discrete solution, unless the user's options say when to stop."""
     solver = problem.solver
     rtol, _, stol, _ = solver.getTolerances()
@@ -117,22 +195,14 @@ def _iterate(problem: NonlocalProblem, distance: float) -> None:
         solver.setTolerances(rtol=rtol, stol=stol)
 
 
-def _contact(problem: NonlocalProblem) -> np.ndarray:
+def _stiffness(problem: Solver) -> np.ndarray:
+    components = problem.space.component_of_row
+    return problem.equations.weights[np.arange(len(components)), components]
+
+
+def _contact(problem: Solver) -> np.ndarray:
     """Whether each unknown rests on a bound, up to rounding."""
     equations = problem.equations
     x = equations.rows.vector(equations.guess() - equations.baseline_of_row())
     gaps = np.minimum(x.array_r - equations.bounds.lower, equations.bounds.upper - x.array_r)
-    return gaps <= 1e-9 * equations.ranges(x)[problem.space.component_of_row]
-
-
-def _influence(problem: NonlocalProblem) -> np.ndarray:
-    """The solution of the transposed linearised problem for a load of 1. A rough one would do."""
-    equations, space = problem.equations, problem.space
-    load = space.take(hat_volumes(problem.domain.geometry)).array_r
-    solver = linear_solver(space, equations.traits, equations.jacobian, rtol=1e-7)
-    with blas_within_rank():
-        influence = solver.solve(load, transposed=True)
-    if influence is None:
-        message = "The linearised problem is singular, so its error cannot be estimated."
-        raise ConvergenceError(message, problem.u, problem.history)
-    return influence
+    return 1.0 * (gaps <= 1e-9 * equations.ranges(x)[problem.space.component_of_row])

@@ -8,23 +8,27 @@ splits those edges of the first mesh that cause most of the error.
 import logging
 import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import dolfinx
 import numpy as np
 
 from dolfinx_nonlocal.meshes.refinement import Refinement, refine_along_curves
-from dolfinx_nonlocal.solvers.adaptivity.estimate import estimate
+from dolfinx_nonlocal.solvers.adaptivity.estimate import Estimate, estimate
 from dolfinx_nonlocal.solvers.adaptivity.extrapolation import extrapolated_jump, measured_jump
 from dolfinx_nonlocal.solvers.adaptivity.marking import mark
-from dolfinx_nonlocal.solvers.adaptivity.pair import Pair, interpolated
+from dolfinx_nonlocal.solvers.adaptivity.pair import Pair, prolongation
 from dolfinx_nonlocal.solvers.adaptivity.snapshot import Factory, assembly_tol_for, pose, solve
-from dolfinx_nonlocal.solvers.problem import NonlocalProblem
+from dolfinx_nonlocal.solvers.adaptivity.unseen import unseen_errors
+from dolfinx_nonlocal.solvers.solver import Solver
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.solution import Jump
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration import adaptivity as fitted
 from dolfinx_nonlocal.support.checks import AccuracyWarning, real_in
+from dolfinx_nonlocal.support.progress import progress
 
 logger = logging.getLogger("dolfinx_nonlocal")
 
@@ -52,16 +56,20 @@ class AdaptiveResult:
 
     Attributes:
         problem: The last level's, solved.
-        error: The estimate of ∫|u − true solution| / ∫|u| over Ω; infinite if a limit came before
-            there were two meshes to compare.
-        jump: The jump at each vertex of ∂Ω, extrapolated to h = 0.
+        error: The estimate of ∫|u − true solution| / ∫|u| over Ω, for the component where it is
+            largest; infinite if a limit came before there were two meshes to compare.
+        jump: The jump of component 0 at each vertex of ∂Ω, extrapolated to h = 0.
         levels: One record for each level.
     """
 
-    problem: NonlocalProblem = field(repr=False)
+    problem: Solver
     error: float
-    jump: Jump = field(repr=False)
-    levels: list[Level] = field(repr=False)
+    jump: Jump
+    levels: list[Level]
+
+    def __repr__(self) -> str:
+        levels = f"{len(self.levels)} level" + "s" * (len(self.levels) > 1)
+        return f"AdaptiveResult(error {self.error:.1e} after {levels}; {self.problem.described()})"
 
     @property
     def domain(self) -> Domain:
@@ -82,9 +90,10 @@ def solve_adaptively(
     """Refine until the estimated relative L¹(Ω) distance from the true solution is below `tol`.
 
     Args:
-        make_problem: From a domain to a `NonlocalProblem` on it, with a linear operator or
-            `MeanCurvature`. It is called for every mesh, and must make any `Function` or UFL form
-            anew. Leave out `assembly_tol`, and each level chooses its own.
+        make_problem: From a domain to a `NonlocalProblem` or a `System` on it, with linear
+            operators or `MeanCurvature`. It is called for every mesh, and for far finer ones that
+            only read its data. It must make any `Function`, form or `DirichletBC` anew. Leave out
+            `assembly_tol`, and each level chooses its own.
         domain: The first mesh, best a coarse one. Its collar is kept, and its `curves` followed.
         tol: The error to reach.
         max_unknowns: No refined mesh with more unknowns is solved on.
@@ -101,7 +110,8 @@ def solve_adaptively(
     tol = real_in("tol", tol, 1e-9, 1, closed="[")
     loop = _Loop(make_problem, tol, real_in("max_unknowns", max_unknowns, 1, closed="[]"))
     try:
-        loop.run(domain)
+        with progress(domain.comm, "Adapting", None) as advance:
+            loop.run(domain, advance)
     except (MemoryError, _TooManyUnknownsError) as limit:
         if loop.result is None:
             raise
@@ -124,14 +134,16 @@ class _Loop:
         self._make_problem, self._tol, self._max_unknowns = make_problem, tol, max_unknowns
         self.result: AdaptiveResult | None = None
 
-    def run(self, domain: Domain) -> None:
+    def run(self, domain: Domain, advance: Callable[..., object]) -> None:
         tol, levels, start = self._tol, [], None
         cells_across = domain.geometry.in_omega.sum() ** (1 / domain.dim)
         expected = max(tol, float(fitted.FIRST_ERROR / cells_across**2))
         halved: Refinement | None = None
+        advance(0, "level 1")
         while True:
             # 1. Solve on the adapted mesh, from the last level's answer.
-            problem = pose(self._make_problem, domain, expected, tol)
+            pose_on = partial(pose, self._make_problem, expected=expected, tol=tol)
+            problem = pose_on(domain)
             coarse, coarse_jump = solve(problem, start, expected), measured_jump(problem)
             if self.result is None:
                 self.result = AdaptiveResult(problem, math.inf, coarse_jump, [_record(problem)])
@@ -139,16 +151,21 @@ class _Loop:
             assert halved is not None
 
             # 2. Solve again with all edges halved.
-            problem = pose(self._make_problem, halved.domain, expected, tol)
-            start = interpolated(domain.geometry, coarse.inside, halved.origins)
-            pair = Pair(coarse, solve(problem, start, expected), halved.origins)
+            problem = pose_on(halved.domain)
+            start = [x.inside for x in coarse] @ prolongation(domain.geometry, halved.origins).T
+            fine = solve(problem, start, expected)
+            pairs = [Pair(*both, halved.origins) for both in zip(coarse, fine)]
+            pair, start = pairs[0], np.array([x.inside for x in fine])
 
-            # 3. Compare the two.
-            found = estimate(problem, pair)
+            # 3. Compare the two, and look for what both have missed.
+            found = estimate(pairs, unseen_errors(pose_on, problem, fine))
+            if not problem.num_unknowns:
+                found = Estimate(np.full(len(pair.middles), 1 / len(pair.middles)), found.rate)
             error = found.error + fitted.QUADRATURE_ERROR * problem.assembly_tol
             levels.append(_record(problem, error))
             jump = extrapolated_jump(problem, coarse_jump, pair)
             self.result = AdaptiveResult(problem, error, jump, levels.copy())
+            advance(0, f"level {len(levels)}, error {error:.1e}")
             if domain.comm.rank == 0:
                 logger.info("Level %d: %s", len(levels), levels[-1])
 
@@ -161,7 +178,7 @@ class _Loop:
             if error <= tol and not is_hidden:
                 return
             if found.error <= target:
-                expected, start = max(found.error, least), pair.fine.inside[pair.kept]
+                expected, start = max(found.error, least), start[:, pair.kept]
                 levels.pop()
                 continue
 
@@ -169,12 +186,15 @@ class _Loop:
             marked, predicted = mark(found, target)
             domain, origins = refine_along_curves(domain, marked)
             halved, expected = self._halved(domain), max(tol, predicted)
-            start = pair.fine.inside[np.r_[pair.kept, pair.middles][origins]]
+            start = start[:, np.r_[pair.kept, pair.middles][origins]]
 
     def _halved(self, domain: Domain) -> Refinement:
         assert self.result is not None
-        halved, boundary = refine_along_curves(domain), self.result.problem.boundary
-        if (count := Space(halved.domain, boundary).unknowns.count) > self._max_unknowns:
+        halved, problem = refine_along_curves(domain), self.result.problem
+        boundary, holders = problem.boundary, len(problem.equations.holders)
+        count = holders * Space(halved.domain, boundary).unknowns.count
+        count += (problem.space.block_size - holders) * len(halved.domain.geometry.points)
+        if count > self._max_unknowns:
             raise _TooManyUnknownsError(
                 f"The next mesh has {count:,}, and max_unknowns is {self._max_unknowns:,.0f}."
                 + ' If u jumps at ∂Ω, boundary="jump" needs far fewer.' * (boundary == "fixed")
@@ -182,5 +202,5 @@ class _Loop:
         return halved
 
 
-def _record(problem: NonlocalProblem, error: float = math.inf) -> Level:
+def _record(problem: Solver, error: float = math.inf) -> Level:
     return Level(problem.num_unknowns, error, problem.assembly_tol, len(problem.history))

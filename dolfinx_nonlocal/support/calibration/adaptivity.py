@@ -16,6 +16,16 @@ FASTEST_RATE, SLOWEST_RATE = 0.25, 2 / 3
 WALL_LEVERAGE = 8
 CONTACT_LEVERAGE = 4  # the same where u rests on a bound; 2 to 5 over a parabola in 1D
 
+# What both meshes of a level miss.
+UNSEEN_RATE = 0.5  # it only plans the next level
+PROBE_CELLS = (2**13, 2**15, 2**15)  # the least in a probe mesh, in 1D, 2D and 3D
+# Twice the shift of a kink that wide cells miss, over the horizon. For a constant kernel in 1D the
+# shift is 0.3, as for a random walk at an absorbing wall, and the cells see 0.125 of it.
+HORIZON_SHIFT = 0.35
+# Half of a graph's discrete jump is real if it is this many cells high, over 1 − 2s. Read off in
+# 1D, for g = a·sign(x) with a from 0.03 to 2 and s from 0.1 to 0.4.
+HALF_SEEN_WALL = 0.18
+
 # The *bulk* is the share of the error whose edges are split. A small one gives the best meshes,
 # and a large one the fewest levels.
 BULK = 0.7  # while `tol` is more than two levels away
