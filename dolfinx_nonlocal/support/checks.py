@@ -18,6 +18,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def warn_inaccurate(message: str) -> None:
+    """The same, with the package's own category."""
     warn(message, AccuracyWarning)
 
 
