@@ -17,7 +17,7 @@ from dolfinx_nonlocal.linalg.face import Face
 from dolfinx_nonlocal.linalg.multigrid import multigrid
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.linalg.sums import Sum
-from dolfinx_nonlocal.linalg.surrogate import SurrogateFactors
+from dolfinx_nonlocal.linalg.surrogate import SurrogateFactors, Surrogates
 from dolfinx_nonlocal.operators.base import Traits
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration import costs, iteration
@@ -91,6 +91,7 @@ class Krylov:
 
     matrix: Sum
     may_lag = False
+    _surrogates: Surrogates | None = None
     _spared = 1.0  # the factor by which `economise` has cut the iterations
     _rough_rtol: float | None = None  # what it has set
 
@@ -143,7 +144,9 @@ class Krylov:
             if self._active_rows and pc.getOperators()[1].getSize()[0] < matrix.partition.count:
                 kept = self._active_rows().getIndices() - matrix.partition.own.start
                 matrix = matrix.restricted(kept)
-            return SurrogateFactors(matrix, has_levels=self.preconditioner != "jacobi")
+            if self._surrogates is None or not self._surrogates.serve(matrix):
+                self._surrogates = Surrogates(matrix, has_levels=self.preconditioner != "jacobi")
+            return SurrogateFactors(matrix, self._surrogates)
         if self.preconditioner == "bpx" and space.domain.coarser and self._traits:
             options, name = PETSc.Options(prefix), "pc_bpx_gamma"
             gamma = options.getReal(name) if options.hasName(name) else None

@@ -19,13 +19,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_nonlocal.linalg.csr import all_rows, petsc_matrix, selection, with_diagonal
+from dolfinx_nonlocal.linalg.csr import all_rows, own_rows, petsc_matrix, selection, with_diagonal
 from dolfinx_nonlocal.linalg.matrix import Matrix, Sparse
 from dolfinx_nonlocal.linalg.multigrid import edge_laplacian, prolongations_of
 from dolfinx_nonlocal.linalg.sums import Sum, Summand
 from dolfinx_nonlocal.spaces.rows import Partition
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.calibration import linalg as fitted
+from dolfinx_nonlocal.support.parallel import on_any_rank
 
 
 @dataclass(frozen=True)
@@ -86,51 +87,72 @@ def _hierarchy_of(summand: Summand, has_levels: bool, has_local: np.ndarray) -> 
     return _hierarchies[matrix]
 
 
-def _extended(matrix: Sum, has_levels: bool) -> PETSc.Mat:
-    """The sum of the surrogates. Each rank's coarse unknowns follow its rows of the matrix."""
-    comm, own_count = matrix.partition.comm, matrix.partition.own_count
-    has_local = abs(matrix.sparse_rows).sum(axis=1) > 0
-    hierarchies = [_hierarchy_of(summand, has_levels, has_local) for summand in matrix.summands]
-    counts = [own_count, *(len(level) for each in hierarchies for level in each.weights[1:])]
-    rows = Partition(comm, sum(counts))
-    firsts = iter(rows.own.start + np.cumsum([0, *counts]))
-
-    def next_level(count: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """What picks its unknowns from the extended ones: this rank's, and those of all ranks."""
-        own = next(firsts) + np.arange(count)
-        return selection(own, rows.count), selection(Partition(comm, count).whole(own), rows.count)
-
-    # The result is LᵀR, where each row of L and R stands for one of the differences in the formula.
-    fine, all_fine = next_level(own_count)
-    lefts, rights = [fine], [with_diagonal(matrix.sparse_rows @ all_fine, rows.own.start)]
-    for summand, hierarchy in zip(matrix.summands, hierarchies):
-        left, right = (
-            selection(side.sources, len(hierarchy.weights[0]), side.weights).T @ fine
-            for side in summand.sides()
-        )
-        for depth, weights in enumerate(hierarchy.weights):
-            coarse = None
-            if depth < len(hierarchy.prolongations):
-                coarse, all_coarse = next_level(len(hierarchy.weights[depth + 1]))
-                prolonged = hierarchy.prolongations[depth] @ all_coarse
-                left, right = left - prolonged, right - prolonged
-            lefts.append(left)
-            rights.append(sparse.diags_array(summand.factor * weights) @ right)
-            left = right = coarse
-    L, R = (petsc_matrix(comm, sparse.vstack(x, "csr"), rows.own_count) for x in (lefts, rights))
-    return L.transposeMatMult(R)
+def _has_entries(rows: sparse.csr_array) -> np.ndarray:
+    return abs(rows) @ np.ones(rows.shape[1]) > 0
 
 
-class SurrogateFactors:
-    """The factors of the extended matrix.
+class Surrogates:
+    """Those of one sum's summands. Each rank's coarse unknowns follow its rows of the sum.
 
     Args:
         has_levels: Without them, the diagonal of each nonlocal matrix stands for it.
+
+    Attributes:
+        rows: Of the extended matrix.
     """
 
     def __init__(self, matrix: Sum, has_levels: bool) -> None:
-        extended, comm = _extended(matrix, has_levels), matrix.partition.comm
-        self._rows = Partition(comm, extended.getLocalSize()[0])
+        comm, own_count = matrix.partition.comm, matrix.partition.own_count
+        self._has_local = _has_entries(matrix.sparse_rows)
+        self._made_for = [x.is_lasting and (x.matrix, x.left, x.right) for x in matrix.summands]
+        hierarchies = [_hierarchy_of(x, has_levels, self._has_local) for x in matrix.summands]
+        counts = [own_count, *(len(level) for each in hierarchies for level in each.weights[1:])]
+        self.rows = Partition(comm, sum(counts))
+        self._firsts = iter(self.rows.own.start + np.cumsum([0, *counts]))
+        self._fine, self._all_fine = self._next_level(own_count)
+        self._parts = list(map(self._surrogate, matrix.summands, hierarchies))
+
+    def _next_level(self, count: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """What picks its unknowns from the extended ones: this rank's, and those of all ranks."""
+        own, size = next(self._firsts) + np.arange(count), self.rows.count
+        return selection(own, size), selection(Partition(self.rows.comm, count).whole(own), size)
+
+    def _surrogate(self, summand: Summand, hierarchy: _Hierarchy) -> sparse.csr_array:
+        """LᵀWR, where each row of L and R stands for one of the differences in the formula."""
+        count = len(hierarchy.weights[0])
+        levels = [self._next_level(len(level)) for level in hierarchy.weights[1:]]
+        prolonged = [P @ coarse for P, (_, coarse) in zip(hierarchy.prolongations, levels)]
+        coarsest = sparse.csr_array((len(hierarchy.weights[-1]), self.rows.count))
+        subtracted = sparse.vstack([*prolonged, coarsest], "csr")
+        finest = (
+            selection(x.sources, count, x.weights).T.tocsr() @ self._fine for x in summand.sides()
+        )
+        L, R = (sparse.vstack([x, *(own for own, _ in levels)], "csr") - subtracted for x in finest)
+        R.data *= np.repeat(np.concatenate(hierarchy.weights), np.diff(R.indptr))
+        L, R = (petsc_matrix(self.rows.comm, x, self.rows.own_count) for x in (L, R))
+        return own_rows(L.transposeMatMult(R))
+
+    def serve(self, matrix: Sum) -> bool:
+        """Whether that differs from their own sum in its factors and its local entries only."""
+        if [(x.matrix, x.left, x.right) for x in matrix.summands] != self._made_for:
+            return False
+        has_local = _has_entries(matrix.sparse_rows)
+        return not on_any_rank(self.rows.comm, not np.array_equal(has_local, self._has_local))
+
+    def extended(self, matrix: Sum) -> PETSc.Mat:
+        """A sum that they serve, with them in the place of its summands."""
+        total = matrix.sparse_rows @ self._all_fine
+        total.resize(self.rows.own_count, self.rows.count)
+        total = sum((x.factor * part for x, part in zip(matrix.summands, self._parts)), total)
+        return Sparse.of(self.rows, with_diagonal(total, self.rows.own.start)).mat
+
+
+class SurrogateFactors:
+    """The factors of the extended matrix."""
+
+    def __init__(self, matrix: Sum, surrogates: Surrogates) -> None:
+        extended, comm = surrogates.extended(matrix), matrix.partition.comm
+        self._rows = surrogates.rows
         has_mumps = PETSc.Sys.hasExternalPackage("mumps")  # which pivots, unlike PETSc's own
         self._is_copied = comm.size > 1 and (
             self._rows.count <= fitted.MOST_FACTORED_ALONE or not has_mumps
