@@ -72,7 +72,7 @@ test-parallel: setup
 # pytest exits with 5 if no test has the markers.
 test-slow: setup
 	$(PYTEST_ON_ALL_CORES) -m slow $(TESTS) || [ $$? = 5 ]
-	$(BIN)/mpirun -n 2 sh -c '$(PYTEST_ON_RANK) -m "parallel and slow" $(TESTS) || [ $$? = 5 ]'
+	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 sh -c '$(PYTEST_ON_RANK) -m "parallel and slow" $(TESTS) || [ $$? = 5 ]'
 
 # MPICH takes each rank for a node of its own, and sends over the loopback interface. Its default
 # UCX module then loses messages to a receive from any source, which MUMPS uses.

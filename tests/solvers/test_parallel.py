@@ -144,6 +144,7 @@ def test_a_matrix_outlives_its_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 @pytest.mark.skipif(WORLD.size != 2, reason="once is enough, and only MPI defers destruction")
 def test_thousands_of_problems_leak_neither_memory_nor_communicators():
     """MPICH has 2,048 communicators."""
