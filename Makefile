@@ -75,7 +75,7 @@ test-parallel: setup
 # pytest exits with 5 if no test has the markers.
 test-slow: setup
 	$(PYTEST_ON_ALL_CORES) -m slow $(TESTS) || [ $$? = 5 ]
-	$(BIN)/mpirun -n 2 sh -c '$(PYTEST_ON_RANK) -m "parallel and slow" $(TESTS) || [ $$? = 5 ]'
+	OMP_NUM_THREADS=1 $(BIN)/mpirun -n 2 sh -c '$(PYTEST_ON_RANK) -m "parallel and slow" $(TESTS) || [ $$? = 5 ]'
 
 test-properties: setup
 	PROPERTY_EXAMPLES=$(EXAMPLES) PROPERTY_SEED=$(SEED) $(PYTEST_ON_ALL_CORES) --timeout 0 \
