@@ -108,14 +108,9 @@ def has_no_memory(case, changed, path):
 
 def estimate_is_honest(case, tol=1e-2):
     """In 1D. Returns the estimate over the distance from a much finer solution."""
-    levels = []
-
-    def make_problem(domain):
-        levels.append(Posed(case, domain))
-        return levels[-1].solver
-
-    result = nl.solve_adaptively(make_problem, domain_of(case), tol=tol)
-    (last,) = (posed for posed in levels if posed.solver is result.problem)
+    result = nl.solve_adaptively(lambda x: Posed(case, x).solver, domain_of(case), tol=tol)
+    last = Posed(case, result.domain)
+    last.u.x.array[:] = result.u.x.array
     finer = fresh(replace(case, cells=600, graded=True))
     x = finer.points[0, finer.in_omega]
 

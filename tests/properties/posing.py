@@ -36,7 +36,7 @@ def plain_mesh(dim, cells, graded, collar):
     return points, simplices, (abs(points[simplices].mean(axis=1)) < 1).all(axis=1)
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(4)  # MPI has room for only so many meshes
 def make_domain(length, *mesh):
     points, cells, in_omega = plain_mesh(*mesh)
     return nl.meshes.from_arrays(WORLD, length * points, cells, np.flatnonzero(in_omega))
