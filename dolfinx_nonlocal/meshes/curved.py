@@ -17,9 +17,11 @@ def edge_numbers(geometry: Geometry, simplices: np.ndarray) -> np.ndarray:
     return np.searchsorted(geometry.edges @ key, simplices[:, pairs] @ key)
 
 
-def curved_midpoints(domain: Domain) -> np.ndarray:
-    """The middle of each edge, or of the arc that it stands for; shape (edges, dim)."""
-    geometry = domain.geometry
+def curved_midpoints(domain: Domain, geometry: Geometry) -> np.ndarray:
+    """The middle of each edge, or of the arc that it stands for; shape (edges, dim).
+
+    The geometry is that of the domain, or of a refinement.
+    """
     points = geometry.points[:, : domain.dim]
     middles = points[geometry.edges].mean(axis=1)
     for centre, radius in domain.curves[::-1]:  # the first curve has the last word

@@ -101,7 +101,7 @@ def refine_along_curves(domain: Domain, marked: np.ndarray | None = None) -> Ref
     require_cells(domain.comm, dim, cells, "Refine less.")
     points = geometry.points[:, :dim]
     straight = np.r_[points, points[geometry.edges].mean(axis=1)]
-    curved = np.r_[points, curved_midpoints(domain)]
+    curved = np.r_[points, curved_midpoints(domain, geometry)]
 
     def make() -> Arrays:
         if marked is None:
@@ -115,6 +115,14 @@ def refine_along_curves(domain: Domain, marked: np.ndarray | None = None) -> Ref
     fine = build(domain.comm, make)
     fine.coarser, fine.curves = domain, domain.curves
     return Refinement(fine, KDTree(curved).query(fine.geometry.points[:, :dim])[1])
+
+
+def halved_geometry(domain: Domain, geometry: Geometry) -> tuple[Geometry, np.ndarray]:
+    """Like `refine_along_curves` for all edges of this geometry, but as arrays alone."""
+    points = np.r_[geometry.points[:, : domain.dim], curved_midpoints(domain, geometry)]
+    origins, (cells, in_omega) = np.lexsort(points.T[::-1]), _halved(geometry, points)
+    padded = np.pad(points[origins], ((0, 0), (0, 3 - domain.dim)))
+    return Geometry(padded, np.sort(np.argsort(origins)[cells]), in_omega), origins
 
 
 def _halved(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -120,12 +120,14 @@ def horizon(pair: Pair) -> Cause:
     mesh, fine, sizes = pair.new, pair.fine, np.zeros(len(pair.new.points))
     if fine.traits.horizon < np.inf:
         shifts = fine.traits.horizon / widths(mesh)  # in cells
-        shifts = HORIZON_SHIFT * (1 - fine.traits.order / 2) * shifts / (1 + shifts**2)
-        # Elements that jump follow the layer at ∂Ω. Beyond a bare mesh, u and the influence are flat.
+        shifts = HORIZON_SHIFT * (1 - fine.traits.order / 2) * shifts / (1 + (2 * shifts) ** 2)
+        # Elements that jump follow the layer at ∂Ω. Beyond the mesh, all is flat.
         cells, flat = mesh.in_omega | (not fine.jumps), None if fine.jumps else mesh.boundary.facets
         of_u, of_influence = (_bends(mesh, x, cells, flat) for x in (fine.inside, fine.influence))
-        stiffness = mesh.largest_around(fine.stiffness[mesh.cells].max(axis=1) * mesh.in_omega)
-        sizes = shifts * of_u * stiffness * of_influence
+        # The steep side of a kink is the soft one.
+        softness = 1 / np.where(fine.stiffness > 0, fine.stiffness, np.inf)
+        softness = mesh.largest_around(softness[mesh.cells].max(axis=1) * mesh.in_omega)
+        np.divide(shifts * of_u * of_influence, softness, sizes, where=softness > 0)
     return Cause(pair.spread(pair.restricted(sizes), pair.old.in_omega), UNSEEN_RATE)
 
 

@@ -139,6 +139,7 @@ class _Loop:
         cells_across = domain.geometry.in_omega.sum() ** (1 / domain.dim)
         expected = max(tol, float(fitted.FIRST_ERROR / cells_across**2))
         halved: Refinement | None = None
+        has_missed = True
         advance(0, "level 1")
         while True:
             # 1. Solve on the adapted mesh, from the last level's answer.
@@ -158,7 +159,12 @@ class _Loop:
             pair, start = pairs[0], np.array([x.inside for x in fine])
 
             # 3. Compare the two, and look for what both have missed.
-            found = estimate(pairs, unseen_errors(pose_on, problem, fine))
+            found = estimate(pairs, np.zeros_like(start))
+            if has_missed or found.error <= tol:
+                unseen = unseen_errors(pose_on, problem, fine)
+                found = estimate(pairs, unseen)
+                negligible = fitted.NEGLIGIBLE_UNSEEN * tol
+                has_missed = any(x.sum() > negligible * u.size for x, u in zip(unseen, fine))
             if not problem.num_unknowns:
                 found = Estimate(np.full(len(pair.middles), 1 / len(pair.middles)), found.rate)
             error = found.error + fitted.QUADRATURE_ERROR * problem.assembly_tol

@@ -1,13 +1,12 @@
 """What the data do between the vertices, which the two meshes of a level may miss alike.
 
-The problem is posed once more, on a far finer *probe* mesh, and is not solved there. That mesh reads
+The problem is posed once more, on a far finer *probe* mesh, but not solved. That mesh reads
 f, F, g, `bcs` and the bounds almost exactly, whether they are formulas or interpolated functions.
 What it reads differently is a load on the solved mesh, whose response is the error.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from numbers import Real
@@ -16,7 +15,8 @@ import dolfinx
 import numpy as np
 from scipy import sparse
 
-from dolfinx_nonlocal.meshes.refinement import refine_along_curves
+from dolfinx_nonlocal.meshes.arrays import Arrays, build
+from dolfinx_nonlocal.meshes.refinement import halved_geometry
 from dolfinx_nonlocal.solvers.adaptivity.causes import fading
 from dolfinx_nonlocal.solvers.adaptivity.pair import prolongation
 from dolfinx_nonlocal.solvers.adaptivity.snapshot import Snapshot, at_vertices, l1_norm, response
@@ -41,7 +41,7 @@ def unseen_errors(
         return errors
     with warnings.catch_warnings(action="ignore"):  # the solved mesh has given those that count
         probe = _Probe(pose, problem, solved)
-        errors += probe.short_waves()
+        errors += probe.short_waves() + probe.barriers()
         for change, blame in (*probe.loads(), *probe.bounds(), *probe.exterior()):
             errors += np.outer([l1_norm(geometry, x) for x in change], blame / (blame.sum() or 1))
     if not probe.halvings:
@@ -71,17 +71,14 @@ class _Probe:
         self, pose: Callable[[Domain], Solver], problem: Solver, solved: list[Snapshot]
     ) -> None:
         self._problem, self._solved, self._mesh = problem, solved, problem.domain.geometry
-        domains, self.halvings, dim = [problem.domain], [], self._mesh.dim
-        with suppress(MemoryError):
-            while not self.halvings or len(domains[-1].geometry.cells) < PROBE_CELLS[dim - 1]:
-                domain, origins = refine_along_curves(domains[-1])
-                self.halvings.append(prolongation(domains[-1].geometry, origins))
-                domains.append(domain)
-        while True:
-            with suppress(MemoryError):  # as storage="dense" may raise
-                self._fine = pose(domains.pop())
-                break
-            self.halvings.pop()
+        meshes, self.halvings = [self._mesh], []
+        while len(meshes) < 2 or len(meshes[-1].cells) < PROBE_CELLS[self._mesh.dim - 1]:
+            mesh, origins = halved_geometry(problem.domain, meshes[-1])
+            self.halvings.append(prolongation(meshes[-1], origins))
+            meshes.append(mesh)
+        self._fine = _posed(pose, problem.domain, meshes)
+        del self.halvings[len(meshes) - 1 :]
+        self._children = meshes[-1].cells.reshape(len(self._mesh.cells), -1)
         identity = sparse.eye_array(len(self._mesh.points), format="csr")
         self._carry = reduce(lambda product, step: step @ product, self.halvings, identity)
         space, equations = self._fine.space, self._fine.equations
@@ -122,19 +119,44 @@ class _Probe:
             np.divide(lost * hats.sum(axis=0), u.stiffness, errors[k], where=u.stiffness > 0)
         return errors
 
+    def barriers(self) -> np.ndarray:
+        """The errors from a coefficient κ of ∇u·∇v that varies within a cell.
+
+        A flux across its layers meets the mean of 1/κ, but P1 takes 1 over the mean of κ.
+        """
+        mesh, space, equations = self._mesh, self._fine.space, self._problem.equations
+        errors = np.zeros((space.block_size, len(mesh.points)))
+        if not equations.local.differentiates:
+            return errors
+        self._residual(self._u)  # which sets u
+        matrix = self._fine.equations.local.jacobian(np.ones(space.block_size))
+        local = at_vertices(space, np.abs(matrix.diagonal(space.unknowns.own.start)))
+        local /= _laplacian_diagonal(space.domain.geometry)
+        others = (equations.weights - equations.local_weights).sum(axis=1)
+        others = at_vertices(self._problem.space, others) / _laplacian_diagonal(mesh)
+        is_within = np.diff(self._carry.indptr) == mesh.dim + 1  # and not on a facet
+        for k, u in enumerate(self._solved):
+            kappa = local[k, self._children] + others[k, mesh.cells].max(axis=1, keepdims=True)
+            counted = (is_within & self._is_unknown[k])[self._children] & (kappa > 0)
+            shares = counted / np.maximum(counted.sum(axis=1, keepdims=True), 1)
+            mean, inverse = np.vecdot(shares, kappa), np.vecdot(shares, 1 / (kappa + ~counted))
+            slopes = [mesh.gradients(x[mesh.cells]) for x in (u.inside, u.influence)]
+            gaps = np.abs(np.vecdot(*slopes) * mean * (mean * inverse - 1)) * mesh.volumes
+            np.add.at(errors[k], mesh.cells, gaps[:, None] / (mesh.dim + 1))
+        return errors
+
     def bounds(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Where u passes through a bound, the whole cell has to give way."""
         space, carry = self._fine.space, self._carry.tocoo()
         limits = Bounds(self._fine.bounds, space, np.zeros(space.block_size)).limits
         lower, upper = (at_vertices(space, x) for x in limits)
-        depths = np.maximum(lower - self._u, self._u - upper) * self._is_unknown
+        depths = np.abs(np.clip(self._u, lower, upper) - self._u) * self._is_unknown
         lifts = np.zeros((len(depths), len(self._mesh.points)))
         for lift, depth, u in zip(lifts, depths, self._solved):
             np.maximum.at(lift, carry.col, depth[carry.row] * (u.stiffness[carry.col] > 0))
         if lifts.any():
             held = (lifts > 0) | np.array([u.in_contact for u in self._solved])
             change = response(self._problem, lifts, held=held)
-            # The force that holds a vertex up, and its effect, are least well known at the edge.
             blame = [x * np.abs(u.influence) * u.stiffness / (u.size or 1)
                      for x, u in zip(lifts, self._solved)]  # fmt: skip
             yield change, np.sum(blame, axis=0)
@@ -165,6 +187,28 @@ class _Probe:
                 residuals.append(term.factor * term.placed(found.residual.array_r))
             load = at_vertices(problem.space, residuals[0] - residuals[1])
             yield response(problem, load), np.abs(missed) * fading(self._mesh, u.traits)
+
+
+def _posed(pose: Callable[[Domain], Solver], coarse: Domain, meshes: list[Geometry]) -> Solver:
+    """On the last of these refinements, after dropping those for which there is no memory."""
+    mesh = meshes[-1]
+    try:
+        domain = build(
+            coarse.comm, lambda: Arrays(mesh.points[:, : mesh.dim], mesh.cells, mesh.in_omega)
+        )
+        domain.coarser, domain.curves = coarse, coarse.curves
+        return pose(domain)
+    except MemoryError:  # as with storage="dense"
+        if len(meshes) == 1:
+            raise
+    meshes.pop()
+    return _posed(pose, coarse, meshes)
+
+
+def _laplacian_diagonal(geometry: Geometry) -> np.ndarray:
+    others = geometry.inverse_edges
+    squares = np.c_[(others.sum(axis=2) ** 2).sum(axis=1), (others**2).sum(axis=1)]
+    return np.bincount(geometry.cells.ravel(), (squares * geometry.volumes[:, None]).ravel())
 
 
 def _mass_matrix(geometry: Geometry) -> sparse.csr_array:

@@ -18,6 +18,7 @@ CONTACT_LEVERAGE = 4  # the same where u rests on a bound; 2 to 5 over a parabol
 
 # What both meshes of a level miss.
 UNSEEN_RATE = 0.5  # it only plans the next level
+NEGLIGIBLE_UNSEEN = 0.1  # over `tol`; below it the data are not probed again until the end
 PROBE_CELLS = (2**13, 2**15, 2**15)  # the least in a probe mesh, in 1D, 2D and 3D
 # Twice the shift of a kink that wide cells miss, over the horizon. For a constant kernel in 1D the
 # shift is 0.3, as for a random walk at an absorbing wall, and the cells see 0.125 of it.
