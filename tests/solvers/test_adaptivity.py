@@ -1,5 +1,6 @@
 """Adaptive solves reach their tolerance, and know their error, measured against true solutions."""
 
+import contextlib
 import json
 import math
 from pathlib import Path
@@ -12,6 +13,7 @@ from mpi4py import MPI
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.meshes.refinement import refine_along_curves
+from dolfinx_nonlocal.solvers.adaptivity import snapshot
 from dolfinx_nonlocal.spaces.evaluation import evaluate
 
 COMM = MPI.COMM_WORLD
@@ -21,6 +23,22 @@ LAPLACIAN, GRAPH = nl.FractionalLaplacian(0.4), nl.MeanCurvature(0.25)
 
 def posing(operator, **arguments):
     return lambda domain: nl.NonlocalProblem(operator, domain, **arguments)
+
+
+def system(operator, local, **arguments):
+    """`local` is the integrand of the local form, from u, v and the coordinate x."""
+
+    def pose(domain):
+        u, v = dolfinx.fem.Function(domain.V), ufl.TestFunction(domain.V)
+        form = local(u, v, ufl.SpatialCoordinate(domain.mesh)[0]) * domain.dx
+        return nl.System(nl.term(operator, u, v) + form, u, domain, **arguments)
+
+    return pose
+
+
+def interpolant(domain, formula):
+    (u := dolfinx.fem.Function(domain.V)).interpolate(formula)
+    return u
 
 
 def line(h=0.5, comm=COMM, **options):
@@ -203,6 +221,147 @@ def test_result_does_not_depend_on_the_number_of_ranks():
     assert shared.error == pytest.approx(alone.error, rel=1e-3)
 
 
+# ---- What two meshes miss alike
+
+
+def spot(x, centre=-0.32):
+    return np.exp(-(((x[0] - centre) / 0.01) ** 2))
+
+
+def within_spot(x, inside, outside):
+    return ufl.conditional(abs(x + 0.32) < 0.01, inside, outside)
+
+
+def fitted_line(collar):
+    """Graded toward ∂Ω, and fine around the spots, whose ends are vertices."""
+    parts = [np.sin(np.linspace(-np.pi / 2, np.pi / 2, 300)), np.linspace(-0.36, -0.28, 161)]
+    if collar:
+        parts += [np.linspace(1, 1 + collar, 400), -np.linspace(1, 1 + collar, 20)]
+    points = np.unique(np.concatenate(parts))
+    cells = np.c_[: len(points) - 1, 1 : len(points)]
+    return nl.meshes.from_arrays(COMM, points, cells, omega=abs(points[cells].mean(axis=1)) < 1)
+
+
+MISSED = {
+    "obstacle": posing(LAPLACIAN, bounds=(lambda x: 0.2 - 300 * (x[0] + 0.32) ** 2, None)),
+    "ceiling": lambda d: nl.NonlocalProblem(
+        LAPLACIAN, d, f=1, bounds=(None, interpolant(d, lambda x: 3 - 3 * spot(x)))
+    ),
+    "load": lambda d: nl.NonlocalProblem(LAPLACIAN, d, f=interpolant(d, spot)),
+    "load in F": system(LAPLACIAN, lambda u, v, x: -within_spot(x, 30.0, 1.0) * v),
+    "potential": system(LAPLACIAN, lambda u, v, x: (within_spot(x, 99.0, 0.0) * u - 1) * v),
+    "barrier": system(LAPLACIAN, lambda u, v, x: within_spot(x, 0.05, 3.0) * u.dx(0) * v.dx(0) - v),
+    "g": lambda d: nl.NonlocalProblem(LAPLACIAN, d, g=interpolant(d, lambda x: spot(x, 1.17))),
+}
+
+
+@pytest.mark.parametrize("name", MISSED)
+def test_features_between_the_vertices_are_found(name):
+    pose, collar = MISSED[name], 1.0 * (name == "g")
+    (fine := pose(fitted_line(collar))).solve()
+    result = nl.solve_adaptively(pose, line(collar=collar), tol=1e-2)
+    assert_knows_its_error(result, lambda x: evaluate(fine.domain, fine.u, x.T), 1e-2)
+
+
+@pytest.mark.parametrize(
+    "operator", [nl.NonlocalDiffusion(0.015), nl.FractionalLaplacian(0.3, horizon=0.04)], ids=str
+)
+def test_a_horizon_below_the_cell_size_is_found(operator):
+    (fine := nl.NonlocalProblem(operator, line(1 / 300, grading=2), f=1)).solve()
+    result = nl.solve_adaptively(posing(operator, f=1), line(), tol=2e-3)
+    assert_knows_its_error(result, lambda x: evaluate(fine.domain, fine.u, x.T), 2e-3)
+
+
+def test_a_limit_leaves_an_estimate_that_counts_what_was_missed():
+    with pytest.warns(nl.AccuracyWarning, match="was not reached"):
+        result = nl.solve_adaptively(MISSED["obstacle"], line(), max_unknowns=7)
+    assert result.u.x.array.max() < 1e-12
+    assert result.error == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize(("length", "height"), [(1e-12, 1e12), (1e12, 1e-12)])
+def test_the_levels_do_not_depend_on_the_units(length, height):
+    def levels(length, height):
+        def f(x):
+            return height * length**-0.8 * (1 + np.sin(40 * x[0] / length))
+
+        bounds = (lambda x: 2 * height * spot(x / length), None)
+        domain = nl.meshes.interval(COMM, -length, length, h=length / 2)
+        result = nl.solve_adaptively(posing(LAPLACIAN, f=f, bounds=bounds), domain, tol=0.1)
+        return [level.error for level in result.levels]
+
+    assert levels(length, height) == pytest.approx(levels(1, 1), rel=0.05)
+
+
+def test_a_wall_that_changes_fast_along_the_rim_is_not_lost():
+    """Meshes that are graded toward the point give 0.028."""
+    fit = [[(1, 0), (3, 0)], [(-1, 0), (-3, 0)]]
+    domain = nl.meshes.rectangle(COMM, (-1, -1), (1, 1), h=0.25, collar=0.5, fit=fit)
+    pose = posing(GRAPH, g=lambda x: 0.5 * (x[1] > 0), boundary="jump")
+    points, jump, _ = nl.solve_adaptively(pose, domain, tol=2e-2).jump
+    assert jump[radii(points - (1, 0.125)).argmin()] == pytest.approx(0.028, rel=0.5)
+
+
+# ---- Systems
+
+
+def coupled(domain):
+    """A nonlocal component that rests on an obstacle and drives a local one, in other units."""
+    W = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    w, lower, (v, q) = dolfinx.fem.Function(W), dolfinx.fem.Function(W), ufl.TestFunctions(W)
+    lower.interpolate(lambda x: [0.4 - 4 * (x[0] - 0.2) ** 2, np.full(x.shape[1], -np.inf)])
+    ends = dolfinx.mesh.locate_entities_boundary(domain.mesh, 0, lambda x: abs(x[0]) > 0.99)
+    bc = dolfinx.fem.dirichletbc(
+        0.0, dolfinx.fem.locate_dofs_topological(W.sub(1), 0, ends), W.sub(1)
+    )
+    F = nl.term(LAPLACIAN, w[0], v) + 0.1 * nl.term(nl.NonlocalDiffusion(0.5), w[0], v)
+    F += (1e6 * w[1] * v + w[1].dx(0) * q.dx(0) - 1e-6 * w[0] * q) * domain.dx
+    return nl.System(F, w, domain, bcs=[bc], bounds=(lower, None))
+
+
+def test_a_system_knows_the_error_of_its_worst_component(tmp_path):
+    (fine := coupled(line(1 / 200, grading=2))).solve()
+    result = nl.solve_adaptively(coupled, line(), tol=1e-2)
+    x, errors = np.linspace(-1, 1, 4001)[1::2], []
+    for k in range(2):
+        found, true = (evaluate(each.domain, each.u.sub(k), x) for each in (result, fine))
+        errors.append(abs(found - true).sum() / abs(true).sum())
+    assert max(errors) / 3 < result.error < min(3 * max(errors), 1e-2)
+    assert len(result.jump.values) == 2
+    nl.io.save(tmp_path / "w.npz", result)
+    np.testing.assert_array_equal(
+        nl.io.load(COMM, tmp_path / "w.npz").u.x.array.max(), result.u.x.array.max()
+    )
+    assert nl.plot(result, component=1).axes[0].lines
+
+
+def test_a_system_gets_the_meshes_and_the_wall_of_the_same_problem():
+    poses = posing(GRAPH, f=1, boundary="jump"), system(GRAPH, lambda u, v, x: -v, boundary="jump")
+    problem, twin = (nl.solve_adaptively(pose, line(), tol=3e-3) for pose in poses)
+    np.testing.assert_array_equal(twin.domain.geometry.points, problem.domain.geometry.points)
+    np.testing.assert_allclose(twin.jump.values, problem.jump.values, rtol=1e-2)
+
+
+@pytest.mark.parallel
+def test_a_system_does_not_depend_on_the_number_of_ranks():
+    shared, alone = (
+        nl.solve_adaptively(coupled, line(comm=comm), tol=5e-2) for comm in (COMM, MPI.COMM_SELF)
+    )
+    assert len(alone.levels) > 1
+    np.testing.assert_array_equal(shared.domain.geometry.points, alone.domain.geometry.points)
+    assert shared.error == pytest.approx(alone.error, rel=1e-3)
+
+
+def test_with_advection_a_load_upstream_has_the_most_influence():
+    domain, operator = line(1 / 16), nl.FractionalLaplacian(0.75)
+    (u,) = snapshot.solve(
+        system(operator, lambda u, v, x: (5 * u.dx(0) - 1) * v)(domain), None, 1e-3
+    )
+    # The adjoint flows the other way, and so is the mirror image of u.
+    np.testing.assert_allclose(u.influence, u.inside[::-1], atol=1e-4 * u.inside.max())
+    assert u.influence[4] > 3 * u.inside[4]
+
+
 # ---- Effort, limits and refusals
 
 
@@ -252,6 +411,23 @@ def test_a_limit_before_the_second_mesh_leaves_no_estimate():
     assert result.u.x.array.max() > 0.5
 
 
+def test_each_level_is_shown_and_the_result_is_brief(monkeypatch):
+    shown = []
+    bar = contextlib.nullcontext(lambda _, status: shown.append(status))
+    monkeypatch.setattr("dolfinx_nonlocal.solvers.adaptivity.solve.progress", lambda *_: bar)
+    result = nl.solve_adaptively(posing(LAPLACIAN, f=1), line(), tol=2e-2)
+    count, error = len(result.levels), f"error {result.error:.1e}"
+    assert shown[-1] == f"level {count}, {error}"
+    assert repr(result).startswith(f"AdaptiveResult({error} after {count} levels; ")
+
+
+def test_dense_storage_gets_a_probe_that_fits(monkeypatch):
+    monkeypatch.setattr("dolfinx_nonlocal.support.memory.container_headroom", lambda: 2**28)
+    pose = posing(LAPLACIAN, f=lambda x: 1 + 0 * x[0], storage="dense")
+    result = nl.solve_adaptively(pose, line(), tol=5e-2)
+    assert_knows_its_error(result, nl.exact.ball_solution(0.4, 1), 5e-2)
+
+
 def test_pictures_and_files_take_the_result(tmp_path):
     result = nl.solve_adaptively(posing(GRAPH, f=1, boundary="jump"), line(), tol=0.1)
     nl.io.save(tmp_path / "u.npz", result)
@@ -265,6 +441,8 @@ def test_pictures_and_files_take_the_result(tmp_path):
     [
         (posing(nl.PLaplacian(0.5, 3)), {}, "not PLaplacian"),
         (posing(nl.RegionalLaplacian(0.3)), {}, "RegionalLaplacian"),
+        (system(nl.PLaplacian(0.5, 3), lambda u, v, x: -v), {}, "not PLaplacian"),
+        (system(nl.IntegralOperator(lambda x, y: 1), lambda u, v, x: -v), {}, "IntegralOperator"),
         (posing(LAPLACIAN, boundary="neumann"), {}, 'not "neumann"'),
         (posing(LAPLACIAN, assembly_tol=1e-2), {}, "too coarse to reach"),
         (lambda domain: nl.NonlocalProblem(LAPLACIAN, line()), {}, "domain that it is given"),
