@@ -335,6 +335,17 @@ def test_a_system_knows_the_error_of_its_worst_component(tmp_path):
     assert nl.plot(result, component=1).axes[0].lines
 
 
+def test_a_component_that_is_only_rounding_asks_for_no_refinement():
+    def pose(domain):
+        W = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1, (3,)))
+        w, v = dolfinx.fem.Function(W), ufl.TestFunctions(W)
+        local = (3 * w[1] - w[0]) * v[1] + (w[2] - 0.3 * w[1] + 0.1 * w[0]) * v[2] - v[0]
+        return nl.System(nl.term(LAPLACIAN, w[0], v[0]) + local * domain.dx, w, domain)
+
+    result = nl.solve_adaptively(pose, line(), tol=2e-2, max_unknowns=200)
+    assert result.error < 2e-2
+
+
 def test_a_system_gets_the_meshes_and_the_wall_of_the_same_problem():
     poses = posing(GRAPH, f=1, boundary="jump"), system(GRAPH, lambda u, v, x: -v, boundary="jump")
     problem, twin = (nl.solve_adaptively(pose, line(), tol=3e-3) for pose in poses)

@@ -24,6 +24,7 @@ from dolfinx_nonlocal.support.threads import blas_within_rank
 type Factory = Callable[[Domain], Solver]
 
 _SPRING = 1e3  # over a row's own stiffness, to hold its value
+_CANCELLED = 1e-10  # a component's part in its own equation, below which it is just rounding
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Snapshot:
         domain: The mesh and Ω.
         traits: Those of its leading operator.
         jumps: Whether it may jump at ∂Ω.
-        size: Its L¹(Ω) norm.
+        size: Its L¹(Ω) norm, which errors are relative to.
         inside: u as the cells of Ω see it.
         outside: u as the collar sees it.
         influence: How much ∫u grows with a unit load at each vertex; 0 where u is given. The
@@ -118,6 +119,7 @@ def solve(problem: Solver, start: np.ndarray | None, expected: float) -> list[Sn
     solutions = problem.solutions()
     sizes = [l1_norm(domain.geometry, solution.inside) for solution in solutions]
     if problem.num_unknowns:
+        sizes = _above_rounding(problem, sizes)
         units = np.array([[size or 1.0] for size in sizes])
         influence = units * response(problem, hat_volumes(domain.geometry) / units, transposed=True)
         stiffness, contact = (at_vertices(space, f(problem)) for f in (_stiffness, _contact))
@@ -193,6 +195,17 @@ def _iterate(problem: Solver, distance: float) -> None:
         problem.solve()
     finally:
         solver.setTolerances(rtol=rtol, stol=stol)
+
+
+def _above_rounding(problem: Solver, sizes: list[float]) -> list[float]:
+    """A component in which the others cancel is no measure for its own error."""
+    space, sums = problem.space, np.zeros((len(sizes), len(sizes)))
+    np.add.at(sums, space.component_of_row, problem.equations.weights)
+    sums = space.comm.allreduce(sums)
+    return [
+        max(size, _CANCELLED * (row @ sizes) / row[k]) if row[k] else size
+        for k, (size, row) in enumerate(zip(sizes, sums))
+    ]
 
 
 def _stiffness(problem: Solver) -> np.ndarray:
