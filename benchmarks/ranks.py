@@ -19,6 +19,7 @@ from pathlib import Path
 from _common import WORLD, fastest, header, in_child, integral, row, run
 import dolfinx
 import numpy as np
+import ufl
 
 import dolfinx_nonlocal as nl
 
@@ -54,7 +55,14 @@ def square_mesh(unknowns):
 
 def solved(kind, mesh, **keywords):
     domain = nl.Domain(mesh)
-    problem = nl.NonlocalProblem(OPERATORS[kind], domain, f=1, storage="hierarchical", **keywords)
+    if kind == "system":  # the linear problem once more
+        u, v = dolfinx.fem.Function(domain.V), ufl.TestFunction(domain.V)
+        F = nl.term(OPERATORS["linear"], u, v) - v * domain.dx
+        problem = nl.System(F, u, domain, storage="hierarchical", **keywords)
+    else:
+        problem = nl.NonlocalProblem(
+            OPERATORS[kind], domain, f=1, storage="hierarchical", **keywords
+        )
     problem.solve()
     return problem
 
@@ -135,4 +143,8 @@ def graph():
     table("graph")
 
 
-run(globals(), linear, graph)
+def system():
+    table("system")
+
+
+run(globals(), linear, graph, system)

@@ -73,7 +73,7 @@ def _with_plain_errors(name: str, method: Callable[..., Any]) -> Callable[..., A
             if content_of(self) is None:  # converted or destroyed since
                 raise
             cause = petsc_shell.cause_of(error)
-            message = f"{name} failed on a hierarchical matrix or a sum: {cause}. {REMEDY}"
+            message = f"{name} failed on a hierarchical matrix: {cause}. {REMEDY}"
             raise ValueError(message) from None
 
     return wrapper

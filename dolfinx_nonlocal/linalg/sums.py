@@ -60,6 +60,11 @@ class Summand:
     space: Space | None = None
     is_lasting: bool = False
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is just its matrix."""
+        return self.factor == 1 and not (self.left or self.right or self.is_transposed)
+
     def sides(self) -> tuple[Placement, Placement]:
         count = self.matrix.partition.own_count
         identity = Placement(np.arange(count), np.ones(count))
@@ -112,9 +117,7 @@ class Sum(Matrix):
         """The matrix that this sum is nothing more than, if any."""
         if len(self.summands) != 1 or self.sparse_part is not None:
             return None
-        (only,) = self.summands
-        is_bare = only.factor == 1 and not (only.left or only.right or only.is_transposed)
-        return only.matrix if is_bare else None
+        return self.summands[0].matrix if self.summands[0].is_bare else None
 
     @property
     def is_sparse(self) -> bool:

@@ -28,6 +28,11 @@ class Step:
         )
 
 
+def step_count(history: list[Step]) -> str:
+    """Such as "3 steps"."""
+    return f"{len(history)} step{'s' * (len(history) != 1)}"
+
+
 class NoSolutionError(ValueError):
     """Data that admit no solution, and that only the Jacobian shows. u is left as it was."""
 

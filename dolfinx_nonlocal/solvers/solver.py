@@ -19,7 +19,7 @@ from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.solvers.equations.bounds import check_bounds
 from dolfinx_nonlocal.solvers.equations.data import warn_that_it_contains_u
 from dolfinx_nonlocal.solvers.equations.equations import Equations
-from dolfinx_nonlocal.solvers.history import ConvergenceError, NoSolutionError, Step
+from dolfinx_nonlocal.solvers.history import ConvergenceError, NoSolutionError, Step, step_count
 from dolfinx_nonlocal.solvers.newton.existence import WitnessSearch
 from dolfinx_nonlocal.solvers.newton.iteration import LOST_DATA, Newton
 from dolfinx_nonlocal.solvers.newton.start import starting_point
@@ -97,7 +97,7 @@ class Solver(OnSpace, ABC):
 
     def __repr__(self) -> str:
         operators = ", ".join(dict.fromkeys(str(term.operator) for term in self.equations.terms))
-        state = f"solved in {len(self.history)} steps" if self.converged else "not solved"
+        state = f"solved in {step_count(self.history)}" if self.converged else "not solved"
         name = type(self).__name__
         return f"{name}({operators or 'local'}; {self.described()}, {self.storage}; {state})"
 

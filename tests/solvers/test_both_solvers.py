@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from test_systems import GRAPH, HALF, Pair, Scalar, at_vertices, line, sign
-from tools import WORLD, annulus_problem, count_passes, error, function
+from tools import WORLD, annulus_problem, count_passes, error, function, local_matrix, matrix_of
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.support.calibration import iteration
@@ -179,3 +179,16 @@ def test_ufl_names_what_it_cannot_do_with_a_term():
     ):
         with pytest.raises((AttributeError, ValueError), match="nonlocal term"):
             job(F, scalar.u)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("operator", [HALF, GRAPH], ids=str)
+def test_a_dense_jacobian_with_a_local_term_is_dense_and_current(operator):
+    scalar = Scalar(domain := line(), f=1)
+    problem = nl.NonlocalProblem(operator, domain, u=scalar.u, F=scalar.local, storage="dense")
+    for scalar.a.value, scalar.b.value in ((1, 2), (5, 0), (0, 0)):
+        problem.solve()
+        jacobian = problem.solver.getJacobian()[0]
+        expected = matrix_of(domain, nl.NonlocalForm(operator, domain).jacobian(scalar.u))
+        expected += local_matrix(domain, lambda w, v: (scalar.a * w + scalar.b * w.dx(0)) * v)
+        assert "dense" in jacobian.getType() and error(matrix_of(domain, jacobian), expected) < 1e-4

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import linalg, optimize
 from scipy.spatial import KDTree
 
 from dolfinx_nonlocal.data.load import load_vector
@@ -21,6 +20,7 @@ from dolfinx_nonlocal.linalg.krylov import linear_solver
 from dolfinx_nonlocal.linalg.matrix import Product
 from dolfinx_nonlocal.linalg.sums import Sum
 from dolfinx_nonlocal.solvers.equations.term import Term
+from dolfinx_nonlocal.spaces.boundary import connected_groups
 from dolfinx_nonlocal.spaces.space import Space
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, largest_over_ranks, sum_over_ranks
 
@@ -94,8 +94,7 @@ class ConstantSearch:
         """Masks over this rank's rows. A row on the collar belongs to the nearest piece."""
         space, geometry = self._space, self._space.domain.geometry
         cells, inside = geometry.cells[geometry.in_omega], np.flatnonzero(geometry.touches_omega)
-        links = np.ones(cells.size), (np.repeat(cells[:, 0], cells.shape[1]), cells.ravel())
-        labels = connected_components(sparse.coo_array(links, 2 * (len(geometry.points),)))[1]
+        labels = connected_groups(cells, len(geometry.points))
         if len(found := np.unique(labels[inside])) == 1:
             return [np.ones(space.unknowns.own_count, bool)]
         points = geometry.points[space.own_nodes[space.dof_of_row]]

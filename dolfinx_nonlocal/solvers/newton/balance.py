@@ -55,7 +55,7 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
 
 
 def centred(equations: Equations, at: Iterate) -> PETSc.Vec:
-    """X with the mean zero over Ω, unless F would notice, as it may if it is only locally flat."""
+    """The unknowns with the mean zero over Ω, unless F would notice, being only locally flat."""
     if equations.constants is None or equations.limits:
         return at.x
     shift = equations.constants.centring(at.x.array_r + equations.baseline_of_row())
