@@ -122,6 +122,9 @@ class Newton(Callbacks):
                 self._iterate()
         if (reason := snes.getConvergedReason()) == _Reason.DIVERGED_LINEAR_SOLVE:
             return f"KSP_{reason_name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())}"
+        # PETSc takes a short step to an undefined residual for convergence, and asks no test.
+        if reason > 0 and not np.isfinite(self._rows.vector(self._evaluated.residual).norm()):
+            reason = DIVERGED_NOT_FINITE
         return "" if reason > 0 else f"SNES_{reason_name(_Reason, reason)}"
 
     def _check_data(self) -> None:
