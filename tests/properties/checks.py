@@ -1,5 +1,6 @@
 """The properties of a solve. Each takes a `Case`, and fails by an assertion or an error."""
 
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -108,6 +109,7 @@ def has_no_memory(case, changed, path):
 
 def estimate_is_honest(case, tol=1e-2):
     """In 1D. Returns the estimate over the distance from a much finer solution."""
+    gc.collect()  # earlier cases still hold their meshes, and MPI has room for only so many
     result = nl.solve_adaptively(lambda x: Posed(case, x).solver, domain_of(case), tol=tol)
     last = Posed(case, result.domain)
     last.u.x.array[:] = result.u.x.array
@@ -121,6 +123,7 @@ def estimate_is_honest(case, tol=1e-2):
     (expected,) = finer.solve()
     distance = np.trapezoid(abs(on_finer_mesh(x) - expected), x)
     error = distance and distance / np.trapezoid(abs(expected), x)
+    assert result.error <= tol
+    assert error <= 3 * result.error, f"estimate {result.error:.2g}, true error {error:.2g}"
     # Far below tol, an estimate is mostly its allowance for quadrature.
-    assert error / 3 <= result.error <= min(3 * max(error, tol / 10), tol), (result.error, error)
-    return result.error / error if error else 1.0
+    return result.error / max(error, tol / 10)

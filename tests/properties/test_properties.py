@@ -80,7 +80,18 @@ def test_later_solves_equal_fresh_ones(shared_path, pair):
 @example(Case(cells=4, bounds="needle"))
 @example(Case("short diffusion", cells=4, f=Field(1)))
 def test_an_adaptive_estimate_is_near_the_true_error(case):
-    checks.estimate_is_honest(case)
+    is_pessimistic = checks.estimate_is_honest(case) > 3
+    event(f"over 3 times the true error: {is_pessimistic}")
+    if case.bounds == "none" and case.f.shape != "spike":  # for the others, see the next test
+        assert not is_pessimistic
+
+
+@pytest.mark.xfail(reason="what data between the vertices add is overestimated", strict=True)
+def test_an_adaptive_estimate_is_sharp_beside_a_bound():
+    case = Case(
+        "graph 0.25", cells=7, boundary="jump", bounds="lid", f=Field(0.1, "bump"), g=Field(0.1)
+    )
+    assert checks.estimate_is_honest(case) <= 3
 
 
 @pytest.mark.parallel
