@@ -4,8 +4,8 @@ import gc
 from dataclasses import replace
 
 import numpy as np
-from cases import FORMS, Field, Units
-from posing import WORLD, Judge, Posed, domain_of
+from cases import BOUNDS, FORMS, Field, Units
+from posing import WORLD, Judge, Posed, domain_of, plain_mesh
 
 import dolfinx_nonlocal as nl
 
@@ -23,7 +23,11 @@ def is_named(error):
 
 def is_idle(case):
     """Whether u = 0 solves it, so that only the guess gives u a scale."""
-    return not (case.f.size or case.g.size or case.bounds in ("obstacle", "needle"))
+    x, (lower, _) = (
+        plain_mesh(case.dim, case.cells, case.graded, case.collar)[0],
+        BOUNDS[case.bounds],
+    )
+    return not (case.f.size or case.g.size or (lower and lower(x.T).max() > 0))
 
 
 def assert_solves(case, values):

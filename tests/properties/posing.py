@@ -138,11 +138,12 @@ class Posed:
         return limits
 
     def _bounds(self):
+        """The keyword."""
         if self.case.bounds == "none":
-            return None
+            return {}
         limits = self.heights * (self.limits() + self.case.units.offset)
         pair = [self.function(x, fem.Function(self.u.function_space)) for x in limits]
-        return tuple(pair if self.case.units.height > 0 else pair[::-1])
+        return {"bounds": tuple(pair if self.case.units.height > 0 else pair[::-1])}
 
     def _force(self, k):
         """The unit of Lu for component k."""
@@ -181,7 +182,7 @@ class Posed:
         return sum(a * force * source * v for a, force, source, (_, v) in rows) * self.domain.dx
 
     def _problem(self, loaded):
-        arguments = {"operator": self.operator, "f": self._f, "bounds": self._bounds()}
+        arguments = {"operator": self.operator, "f": self._f, **self._bounds()}
         arguments |= {"F": None if self.case.F == "none" else self.form, **self.g(0)}
         if loaded:
             problem = loaded.problem(**{name: arguments[name] for name in loaded.missing})
@@ -195,9 +196,7 @@ class Posed:
         F = self.form
         for k in self.acted_on:
             F = self._factors[k] * nl.term(self.operator, *self._parts[k], **self.g(k)) + F
-        return nl.System(
-            F, self.u, self.domain, bounds=self._bounds(), **self.placing | self._options
-        )
+        return nl.System(F, self.u, self.domain, **self._bounds() | self.placing | self._options)
 
 
 class Judge(Posed):

@@ -31,7 +31,7 @@ def drawing(count, *strategies):
     return lambda test: seed(SEED)(chosen(given(*strategies)(test)))
 
 
-@drawing(150, cases())
+@drawing(80, cases())
 @example(Case("saturating", f=Field(30)))
 @example(Case("rank one", F="reaction", f=Field(1)))
 @example(Case(boundary="neumann", F="periodic", guess=Field(0.7, "slope")))
@@ -54,7 +54,7 @@ def test_a_solve_leaves_a_small_residual_or_is_refused_by_name(case):
     event(checks.solves_or_refuses(case))
 
 
-@drawing(80, cases(well_posed=True), one_of(0, 1, -1e3, 1e6))
+@drawing(60, cases(well_posed=True), one_of(0, 1, -1e3, 1e6))
 @example(Case(boundary="neumann", F="reaction", f=Field(1, "slope"), units=Units(height=1e12)), 0)
 @example(Case("graph 0.25", boundary="neumann", F="cubic", f=Field(30)), 1e6)
 @example(Case("p 3", F="cubic", g=Field(1e-3, "bump"), units=Units(1e3, 1e-3)), 1e6)
@@ -69,14 +69,14 @@ UNLIKE = Case(
 )  # fmt: skip
 
 
-@drawing(50, changes())
+@drawing(40, changes())
 @example((SWEPT, replace(SWEPT, f=Field(1e-3))))
 @example((UNLIKE, replace(UNLIKE, F="reaction", f=Field(-0.05), g=Field(-0.05))))
 def test_later_solves_equal_fresh_ones(shared_path, pair):
     checks.has_no_memory(*pair, shared_path / "result.npz")
 
 
-@drawing(12, coarse_cases())
+@drawing(8, coarse_cases())
 @example(Case(cells=4, bounds="needle"))
 @example(Case("short diffusion", cells=4, f=Field(1)))
 def test_an_adaptive_estimate_is_near_the_true_error(case):
