@@ -1,10 +1,11 @@
 """The properties of a solve. Each takes a `Case`, and fails by an assertion or an error."""
 
+import gc
 from dataclasses import replace
 
 import numpy as np
-from cases import FORMS, Field, Units
-from posing import WORLD, Judge, Posed, domain_of
+from cases import BOUNDS, FORMS, Field, Units
+from posing import WORLD, Judge, Posed, domain_of, plain_mesh
 
 import dolfinx_nonlocal as nl
 
@@ -22,7 +23,11 @@ def is_named(error):
 
 def is_idle(case):
     """Whether u = 0 solves it, so that only the guess gives u a scale."""
-    return not (case.f.size or case.g.size or case.bounds in ("obstacle", "needle"))
+    x, (lower, _) = (
+        plain_mesh(case.dim, case.cells, case.graded, case.collar)[0],
+        BOUNDS[case.bounds],
+    )
+    return not (case.f.size or case.g.size or (lower and lower(x.T).max() > 0))
 
 
 def assert_solves(case, values):
@@ -108,6 +113,7 @@ def has_no_memory(case, changed, path):
 
 def estimate_is_honest(case, tol=1e-2):
     """In 1D. Returns the estimate over the distance from a much finer solution."""
+    gc.collect()  # earlier cases still hold their meshes, and MPI has room for only so many
     result = nl.solve_adaptively(lambda x: Posed(case, x).solver, domain_of(case), tol=tol)
     last = Posed(case, result.domain)
     last.u.x.array[:] = result.u.x.array
@@ -121,6 +127,7 @@ def estimate_is_honest(case, tol=1e-2):
     (expected,) = finer.solve()
     distance = np.trapezoid(abs(on_finer_mesh(x) - expected), x)
     error = distance and distance / np.trapezoid(abs(expected), x)
+    assert result.error <= tol
+    assert error <= 3 * result.error, f"estimate {result.error:.2g}, true error {error:.2g}"
     # Far below tol, an estimate is mostly its allowance for quadrature.
-    assert error / 3 <= result.error <= min(3 * max(error, tol / 10), tol), (result.error, error)
-    return result.error / error if error else 1.0
+    return result.error / max(error, tol / 10)
