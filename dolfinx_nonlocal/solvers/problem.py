@@ -138,7 +138,7 @@ class NonlocalProblem(Solver):
         """The factor c in E[u] − c∫fu. It is 1, except for a graph."""
         return self.operator.load_factor(self.domain.dim)
 
-    def _load(self) -> np.ndarray:
+    def load(self) -> np.ndarray:
         if depends_on(self.f, self.u):
             warn_that_it_contains_u("f")
         return self.c * self.space.take(load_vector(self.domain, self.f, self.assembly_tol)).array_r

@@ -139,9 +139,10 @@ class Solver(OnSpace, ABC):
             )
         if any(depends_on(x, part) for x in self._bounds or () for part in scalar_parts(self.u)):
             warn_that_it_contains_u("bounds")
-        self.equations.read_data(self._load(), in_time=in_time)
+        self.equations.read_data(self.load(), in_time=in_time)
 
-    def _load(self) -> np.ndarray | float:
+    def load(self) -> np.ndarray | float:
+        """Internal: what a problem has besides its terms and F, in this rank's rows."""
         return 0.0
 
     def solve(self, *, callback: Callable[[Self], object] | None = None) -> dolfinx.fem.Function:

@@ -84,7 +84,7 @@ class _Probe:
         space, equations = self._fine.space, self._fine.equations
         equations.read_given()
         self._is_unknown = at_vertices(space, np.ones(space.unknowns.own_count)) > 0
-        self._load = self._fine._load()  # noqa: SLF001
+        self._load = self._fine.load()
         self._given = at_vertices(space, np.zeros(space.unknowns.own_count), equations.given.values)
         self._u = np.where(self._is_unknown, [self._carry @ x.inside for x in solved], self._given)
 
