@@ -26,7 +26,7 @@ def boundary_jump(u: dolfinx.fem.Function, domain: Domain, *, depth: float | Non
     """
     check_domain(domain)
     geometry, values = domain.geometry, domain.numbering.gather(u)
-    warn_if_it_jumps(u, "Its jump is problem.jump().")
+    warn_if_it_jumps(u, domain, "Its jump is problem.jump().")
     rim = geometry.rim
     if depth is None:
         inner, depths = _at_nearest_unknown(geometry, values, rim)

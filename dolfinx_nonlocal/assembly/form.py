@@ -17,8 +17,9 @@ from dolfinx_nonlocal.linalg.face import users_matrix
 from dolfinx_nonlocal.operators.base import Operator
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.numbering import Marker
-from dolfinx_nonlocal.spaces.solution import warn_if_it_jumps
+from dolfinx_nonlocal.spaces.solution import outer_side, warn_if_it_jumps
 from dolfinx_nonlocal.spaces.space import OnSpace, Space
+from dolfinx_nonlocal.support.checks import warn
 from dolfinx_nonlocal.support.parallel import on_any_rank, range_over_ranks
 
 # Relative to the range of u. It keeps the matrix of a p-Laplacian finite where u is flat.
@@ -32,7 +33,9 @@ def values_and_data(
     """The values at the nodes and the data beyond them, as `NonlocalForm` describes them."""
     values = space.domain.numbering.gather(u, name)
     if reach and not space.jumps:
-        warn_if_it_jumps(u, f'Pass boundary="jump" and the problem\'s g along with {name}.')
+        warn_if_it_jumps(
+            u, space.domain, f'Pass boundary="jump" and the problem\'s g along with {name}.'
+        )
     if g is None and not space.jumps:
         return values, continuation(space.domain, values, horizon=reach, name=name)
     if g is None and values[space.row_of_node[: len(values)] < 0].any():
@@ -41,6 +44,8 @@ def values_and_data(
             f"outside come from g, which is 0 by default. But {name} is not 0 on the collar. "
             "Pass g=."
         )
+    if g is None and np.any(outer_side(u, space.domain)):
+        warn(f"g is 0 by default, but {name} was solved for with another. Pass g=.")
     exterior = read(0 if g is None else g)
     return space.values(space.take(values), exterior.vertex_values), exterior
 

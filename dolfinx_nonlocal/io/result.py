@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_nonlocal.operators import IntegralOperator, Operator
-from dolfinx_nonlocal.solvers.history import Step, step_count
+from dolfinx_nonlocal.solvers.history import Step, state_of
 from dolfinx_nonlocal.solvers.problem import NonlocalProblem
 from dolfinx_nonlocal.spaces.components import scalar_parts
 from dolfinx_nonlocal.spaces.domain import Domain
@@ -51,9 +51,9 @@ class Result:
         what = (
             "System" if self.boundaries else self.operator or self.parameters.get("operator", "u")
         )
-        state = {True: f"; solved in {step_count(self.history)}", False: "; not solved", None: ""}
+        state = "" if self.converged is None else f"; {state_of(self.history, self.converged)}"
         missing = f"; lacks {', '.join(self.missing)}" if self.missing else ""
-        return f"Result({what} on {self.domain}, {self.boundary}{state[self.converged]}{missing})"
+        return f"Result({what} on {self.domain}, {self.boundary}{state}{missing})"
 
     @property
     def boundary(self) -> str:

@@ -110,8 +110,8 @@ def load(comm: MPI.Comm, path: PathLike, *, domain: Domain | None = None) -> Res
     if dirichlet is not None:
         fields["parameters"]["dirichlet"] = _own_cells(domain, dirichlet)
     result = Result(domain=domain, u=u, **fields)
-    if result.u_outside is not None and not element:
-        result.solutions()[0].mark_function()
+    for solution in result.solutions() if result.u_outside is not None else ():
+        solution.note_wall()
     return result
 
 

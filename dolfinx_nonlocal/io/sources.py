@@ -29,7 +29,7 @@ def solutions_of(source: Any, domain: Domain | None) -> list[Solution]:
         )
     check_domain(domain)
     domain.numbering.check_function(source)
-    warn_if_it_jumps(source, "Pass the problem instead, which has both sides of the wall.")
+    warn_if_it_jumps(source, domain, "Pass the problem instead, which has both sides of the wall.")
     return [Solution.of_function(source, domain)]
 
 

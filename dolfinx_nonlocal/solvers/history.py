@@ -28,9 +28,10 @@ class Step:
         )
 
 
-def step_count(history: list[Step]) -> str:
-    """Such as "3 steps"."""
-    return f"{len(history)} step{'s' * (len(history) != 1)}"
+def state_of(history: list[Step], converged: bool | None) -> str:
+    """For a `repr`."""
+    steps = f" in {len(history)} step{'s' * (len(history) > 1)}" if history else ""
+    return {True: f"solved{steps}", False: "not solved", None: "not known to be solved"}[converged]
 
 
 class NoSolutionError(ValueError):

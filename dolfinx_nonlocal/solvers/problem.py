@@ -90,7 +90,9 @@ class NonlocalProblem(Solver):
         spec = TermSpec(self._operator, u, 0, ufl.TestFunction(domain.V), 0, self.g, (c,))
         term = make_term(spec, assembler, 0, {})
         form = None if self._F is None else _checked_form(self._F, u, space)
-        return Equations(space, u, [term], {0: [term]}, form, limits=self.bounds)
+        equations = Equations(space, u, [term], {0: [term]}, form, limits=self.bounds)
+        equations.load_factor = c
+        return equations
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

@@ -19,7 +19,7 @@ from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.solvers.equations.bounds import check_bounds
 from dolfinx_nonlocal.solvers.equations.data import warn_that_it_contains_u
 from dolfinx_nonlocal.solvers.equations.equations import Equations
-from dolfinx_nonlocal.solvers.history import ConvergenceError, NoSolutionError, Step, step_count
+from dolfinx_nonlocal.solvers.history import ConvergenceError, NoSolutionError, Step, state_of
 from dolfinx_nonlocal.solvers.newton.existence import WitnessSearch
 from dolfinx_nonlocal.solvers.newton.iteration import LOST_DATA, Newton
 from dolfinx_nonlocal.solvers.newton.start import starting_point
@@ -97,7 +97,7 @@ class Solver(OnSpace, ABC):
 
     def __repr__(self) -> str:
         operators = ", ".join(dict.fromkeys(str(term.operator) for term in self.equations.terms))
-        state = f"solved in {step_count(self.history)}" if self.converged else "not solved"
+        state = state_of(self.history, self.converged)
         name = type(self).__name__
         return f"{name}({operators or 'local'}; {self.described()}, {self.storage}; {state})"
 
@@ -184,7 +184,10 @@ class Solver(OnSpace, ABC):
             values[equations.entries] = guess if isinstance(error, NoSolutionError) else last
             self.converged = False
             raise
-        self.finish(x, converged=not failure)
+        is_tested = (
+            equations.is_linear or self.solver.reason != PETSc.SNES.ConvergedReason.CONVERGED_ITS
+        )
+        self.finish(x, converged=False if failure else is_tested or None)
         if self.history:
             self.options.warn_of_unused()
         if failure:
@@ -200,8 +203,8 @@ class Solver(OnSpace, ABC):
         """Internal: leave these unknowns in u."""
         self.equations.store(x, is_final=True)
         self.converged = converged
-        if self.space.block_size == 1 and self.equations.holders:
-            self.solutions()[0].mark_function()
+        for solution in self.solutions() if self.space.jumps else ():
+            solution.note_wall()
 
     def solutions(self) -> list[Solution]:
         """Internal: the components of `u`, with g as the last solve has read it."""
@@ -233,6 +236,11 @@ class Solver(OnSpace, ABC):
                 "data. There is probably no solution: the equation is singular, as at an "
                 "eigenvalue, or the load is too large."
             )
+        if (
+            self.solver.ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+            and self.solver.ksp.max_it < 1000
+        ):
+            return "Raise ksp_max_it."
         if failure.startswith("KSP"):
             return (
                 "The Jacobian may be singular: check that each component has an equation and "

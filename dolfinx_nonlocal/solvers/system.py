@@ -16,7 +16,7 @@ from dolfinx_nonlocal.solvers.solver import DEFAULT_TOL, AssemblerFor, Solver
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.numbering import Marker
 from dolfinx_nonlocal.spaces.space import Space
-from dolfinx_nonlocal.support.checks import one_of
+from dolfinx_nonlocal.support.checks import one_of, warn
 
 
 class System(Solver):
@@ -84,6 +84,11 @@ class System(Solver):
         form = setup.local_form(F, u)
         terms = setup.make_terms(F.terms, u, self._inner.domain, assembler_for)
         return setup.make_equations(u, self._inner, terms, form, self._bcs, self.bounds)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("f", "g", "operator"):
+            warn(f"A System does not read system.{name}. Change a Constant or a Function in its F.")
+        super().__setattr__(name, value)
 
     @property
     def F(self) -> Residual | ufl.Form:

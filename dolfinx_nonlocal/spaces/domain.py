@@ -40,6 +40,7 @@ class Domain:
         curves: The (centre, radius) of each circle or sphere that edges or facets stand for.
         geometry: Internal: the whole mesh as arrays.
         numbering: Internal: carries values between those arrays and DOLFINx.
+        walls: Internal: the outer sides of its solutions that jump, for `spaces/solution.py`.
         interior: Internal: the rows of the vertices inside Ω.
     """
 
@@ -49,6 +50,7 @@ class Domain:
         self.V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         self.coarser: Domain | None = None
         self.curves: tuple[tuple[tuple[float, ...], float], ...] = ()
+        self.walls: dict[bytes, np.ndarray] = {}
         self.numbering = numbering = Numbering(self.comm, self.V)
         in_omega = numbering.select_cells(omega, "omega")
         self.omega_cells = np.flatnonzero(in_omega).astype(np.int32)

@@ -1,8 +1,8 @@
 """A solver's answer, from both sides of ∂Ω."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from hashlib import blake2b
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,9 +10,12 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_nonlocal.spaces.components import scalar_spaces
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.space import Space
-from dolfinx_nonlocal.support.parallel import on_any_rank
+from dolfinx_nonlocal.support.checks import warn
+
+_MOST_WALLS = 1000  # that a domain remembers, each with one number for each vertex of ∂Ω
 
 
 class Jump(NamedTuple):
@@ -92,6 +95,7 @@ class Solution:
                 f'With boundary="{self.boundary}", u is continuous. Use boundary="jump", or '
                 "analysis.boundary_jump for the rise over the cells at ∂Ω."
             )
+        self.warn_if_unsolved()
         rim = self.domain.geometry.rim
         points = self.domain.geometry.points[rim, : self.domain.dim]
         return Jump(points, (self.outside - self.inside)[rim], np.zeros(len(rim)))
@@ -99,20 +103,17 @@ class Solution:
     def warn_if_unsolved(self) -> None:
         """For whatever is about to show or store it as an answer."""
         if self.converged is False:
-            warnings.warn(
+            warn(
                 "u is not a solution: its solve has not been run, has failed or was interrupted. "
-                "Call solve() first. If this is meant, pass u and its domain instead.",
-                stacklevel=4,
+                "Call solve() first. If this is meant, pass u and its domain instead."
             )
 
-    def mark_function(self) -> None:
-        """Leave the wall with u, which could not otherwise tell that it has one."""
-        wall, numbering = None, self.domain.numbering
-        if self.space.jumps and self.g is not None:
-            dofs = np.flatnonzero(np.isin(numbering.vertex_of_dof, self.domain.geometry.rim))
-            entries = numbering.entries(self.u.function_space)[dofs]
-            wall = _Wall(entries, self.u.x.array[entries], self.g[numbering.vertex_of_dof[dofs]])
-        vars(self.u)["nonlocal_wall"] = wall
+    def note_wall(self) -> None:
+        """Let the domain know u's wall, since a Function cannot tell that it has one."""
+        if self.space.jumps and self.g is not None and (key := _key(self.u, self.domain)):
+            self.domain.walls[key] = self.g[self.domain.geometry.rim]
+            if len(self.domain.walls) > _MOST_WALLS:
+                del self.domain.walls[next(iter(self.domain.walls))]
 
 
 def component_of(solutions: list[Solution], component: int) -> Solution:
@@ -123,34 +124,39 @@ def component_of(solutions: list[Solution], component: int) -> Solution:
     return solutions[component]
 
 
-class _Wall(NamedTuple):
-    """This rank's entries of `x.array` on ∂Ω, and the values on both sides there."""
-
-    entries: np.ndarray
-    inside: np.ndarray
-    outside: np.ndarray
+def _key(u: dolfinx.fem.Function, domain: Domain) -> bytes | None:
+    """A digest of the values, so that it holds for copies and components too. Collective."""
+    values = domain.numbering.values(u)
+    return blake2b(values).digest() if np.ptp(values) else None  # a constant could be anybody's
 
 
-def _wall_of(u: Any) -> _Wall | None:
-    """The one that `mark_function` has left, unless u has been given other values on ∂Ω since."""
-    if (wall := getattr(u, "nonlocal_wall", None)) is None:
-        return None
-    has_changed = (u.x.array[wall.entries] != wall.inside).any()
-    return None if on_any_rank(u.function_space.mesh.comm, has_changed) else wall
+def outer_side(u: dolfinx.fem.Function, domain: Domain) -> np.ndarray | None:
+    """At the vertices of ∂Ω, if u has the values of a solution that may jump."""
+    is_p1 = u.ufl_element() == domain.V.ufl_element() and u.function_space.mesh is domain.mesh
+    key = _key(u, domain) if domain.walls and is_p1 and u.dtype == float else None
+    return domain.walls.get(key) if key else None
 
 
-def warn_if_it_jumps(u: dolfinx.fem.Function, remedy: str) -> None:
+def warn_if_it_jumps(u: dolfinx.fem.Function, domain: Domain, remedy: str) -> None:
     """For a caller that takes `u` to be continuous."""
-    if _wall_of(u) is not None:
-        message = 'This function was solved for with boundary="jump", but is read as continuous.'
-        warnings.warn(f"{message} {remedy}", stacklevel=3)
+    if outer_side(u, domain) is not None:
+        warn(
+            'This function was solved for with boundary="jump", but is read as continuous. '
+            f"{remedy}"
+        )
 
 
-def seen_from_outside(g: Any) -> Any:
+def seen_from_outside(g: Any, domain: Domain) -> Any:
     """Exterior data, in which each function with a wall has given way to its outer side."""
-    outer = {}
-    for u in ufl.algorithms.extract_coefficients(g) if isinstance(g, ufl.core.expr.Expr) else ():
-        if (wall := _wall_of(u)) is not None:
-            outer[u] = u.copy()
-            outer[u].x.array[wall.entries] = wall.outside
+    if not (domain.walls and isinstance(g, ufl.core.expr.Expr)):
+        return g
+    outer: dict[Any, dolfinx.fem.Function] = {}
+    for u in ufl.algorithms.extract_coefficients(g):
+        if not isinstance(u, dolfinx.fem.Function):
+            continue
+        for V in scalar_spaces(u.function_space):
+            if (side := outer_side(part := dolfinx.fem.Function(V, u.x), domain)) is not None:
+                values, copy = domain.numbering.values(part), outer.setdefault(u, u.copy())
+                values[domain.geometry.rim] = side
+                domain.numbering.scatter(values, dolfinx.fem.Function(V, copy.x))
     return ufl.replace(g, outer) if outer else g

@@ -82,12 +82,14 @@ def test_rough_steps_and_the_jump_of_a_system(monkeypatch):
 def test_a_system_proves_that_no_graph_exists():
     scalar = Scalar(domain := line())
     system = nl.System(3 * scalar.term(GRAPH) - 15 * scalar.v * domain.dx, scalar.u, domain)
-    ratios = []
-    for solver in (system, nl.NonlocalProblem(GRAPH, domain, f=5)):
+    ratios, w = [], fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
+    p, q = ufl.TestFunctions(w.function_space)
+    F = nl.term(HALF, w[0], p) + nl.term(GRAPH, w[1], q) + ((w[0] - w[1]) * p - 5 * q) * domain.dx
+    for solver in (system, nl.System(F, w, domain), nl.NonlocalProblem(GRAPH, domain, f=5)):
         with pytest.raises(nl.IncompatibleDataError) as caught:
             solver.solve()
         ratios.append(caught.value.ratio)
-    assert ratios[0] == pytest.approx(ratios[1], rel=1e-6)
+    assert ratios == pytest.approx([ratios[-1]] * 3, rel=1e-6)
 
 
 def test_the_flow_of_a_system():

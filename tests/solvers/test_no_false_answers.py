@@ -137,17 +137,55 @@ def test_an_obstacle_that_comes_close_to_the_data(pose, size):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize("size", [1, 1e9])
+def test_a_reaction_that_only_tends_to_zero_has_no_solution(pose, size):
+    u, v = unknown(domain := line())
+    F = fem.Constant(domain.mesh, float(size)) * ufl.exp(u) * v * domain.dx
+    with pytest.raises((ValueError, nl.ConvergenceError), match=r"balance|no solution"):
+        pose(HALF, domain, u, F, boundary="neumann").solve()
+
+
+def test_the_imbalance_that_is_named_is_the_one_to_subtract(pose):
+    scalar = Scalar(domain := line(), f=lambda x: x[0] + 0.01)
+    with pytest.raises(ValueError, match=r"mean of 0\.01 over Ω"):
+        pose(GRAPH, domain, scalar.u, scalar.local, boundary="neumann").solve()
+
+
+@pytest.mark.parametrize("g", [0, 1])
+def test_fast_diffusion_goes_on_past_extinction(pose, g):
+    scalar = Scalar(domain := line(1 / 4), a=5)
+    scalar.u.interpolate(lambda x: g + 1 - x[0] ** 2)
+    solver = pose(nl.PLaplacian(0.5, 1.2), domain, scalar.u, scalar.local, g=g)
+    for _ in range(12):
+        scalar.f.x.array[:] = 5 * scalar.u.x.array
+        solver.solve()
+    assert scalar.u.x.array == pytest.approx(g, abs=1e-12)
+
+
+def test_a_component_in_tiny_units_is_not_drowned():
+    pair, operator = (
+        Pair(domain := line(1 / 4), np.zeros((2, 2)), f=(1e-9, 1)),
+        nl.PLaplacian(0.3, 1.5),
+    )
+    pair.system(nl.term(operator, pair.c, pair.q) + nl.term(HALF, pair.mu, pair.v)).solve()
+    alone = nl.NonlocalProblem(operator, domain, f=1e-9).solve()
+    assert error(pair.values()[0], at_vertices(domain, alone)) < 1e-5
+
+
 def test_a_wall_is_the_data_of_another_problem():
     """Beyond ∂Ω, a solution with a wall is its g. A continuous reading would slope down to it."""
     domain = line(collar=0.5)
     first = nl.NonlocalProblem(GRAPH, domain, g=sign, boundary="jump")
     u = first.solve()
-    for g, factor in ((u, 1), (-u, -1)):
+    w = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
+    w.x.array[1::2] = u.x.array
+    for g, factor in ((u, 1), (-u, -1), (u.copy(), 1), (w.sub(1), 1), (-w[1], -1)):
         second = nl.NonlocalProblem(GRAPH, domain, g=g, boundary="jump")
         second.solve()
         assert second.jump().values == pytest.approx(factor * first.jump().values, rel=1e-3)
-    with pytest.warns(UserWarning, match="read as continuous"):
-        nl.apply(GRAPH, u, domain)
+    for same in (u, w.sub(1)):
+        with pytest.warns(UserWarning, match="read as continuous"):
+            nl.apply(GRAPH, same, domain)
     u.interpolate(lambda x: np.clip(x[0], -1, 1))
     nl.apply(GRAPH, u, domain)
 

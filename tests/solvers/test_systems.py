@@ -386,6 +386,7 @@ def test_bad_systems():
     bc, quadratic = fem.dirichletbc(1.0, ends, domain.V), fem.functionspace(domain.mesh, ("P", 2))
     for job, message in [
         (lambda: nl.System(T, fem.Function(quadratic), domain), "real scalar P1"),
+        (lambda: nl.System(T, fem.Function(domain.V), domain), "does not contain u"),
         (lambda: nl.System(T, pair.w.sub(0), domain), "whole Function"),
         (lambda: nl.System(T, pair.w, domain), "from the space of u"),
         (lambda: nl.System(T, scalar.u, line()), "another mesh"),

@@ -90,9 +90,9 @@ class PairAssembler(Assembler):
         return Planner(self)
 
     def read_exterior(self, g: Any) -> ExteriorData:
-        factor = self.fitted.pair_factor if self.reach else None
+        domain, factor = self.space.domain, self.fitted.pair_factor if self.reach else None
         return exterior_data(
-            self.space.domain, seen_from_outside(g), density=self.integrand.density, factor=factor,
+            domain, seen_from_outside(g, domain), density=self.integrand.density, factor=factor,
             horizon=self.reach, tol=self.tol,
         )  # fmt: skip
 

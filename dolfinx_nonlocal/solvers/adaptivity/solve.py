@@ -22,6 +22,7 @@ from dolfinx_nonlocal.solvers.adaptivity.marking import mark
 from dolfinx_nonlocal.solvers.adaptivity.pair import Pair, prolongation
 from dolfinx_nonlocal.solvers.adaptivity.snapshot import Factory, assembly_tol_for, pose, solve
 from dolfinx_nonlocal.solvers.adaptivity.unseen import unseen_errors
+from dolfinx_nonlocal.solvers.history import ConvergenceError
 from dolfinx_nonlocal.solvers.solver import Solver
 from dolfinx_nonlocal.spaces.domain import Domain, check_domain
 from dolfinx_nonlocal.spaces.solution import Jump
@@ -168,6 +169,9 @@ class _Loop:
             if not problem.num_unknowns:
                 found = Estimate(np.full(len(pair.middles), 1 / len(pair.middles)), found.rate)
             error = found.error + fitted.QUADRATURE_ERROR * problem.assembly_tol
+            if math.isnan(error):  # with which this loop would never end
+                message = "The error estimate is NaN. Check that f, g and F are finite in all of Ω."
+                raise ConvergenceError(message, problem.u, problem.history)
             levels.append(_record(problem, error))
             jump = extrapolated_jump(problem, coarse_jump, pair)
             self.result = AdaptiveResult(problem, error, jump, levels.copy())

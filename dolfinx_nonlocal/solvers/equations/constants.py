@@ -72,7 +72,9 @@ class FreeConstants:
 
         first, sizes = imbalance(0), scale * 4.0 ** np.arange(-25, 26)
         for amount in (sign * size for size in sizes[sizes <= most] for sign in (1, -1)):
-            if math.isfinite(there := imbalance(amount)) and np.sign(there) != np.sign(first):
+            if 0 < abs(there := imbalance(amount)) < 1e-30 * abs(first):
+                return None  # it only tends to 0, as that of exp(u) does, until it underflows
+            if math.isfinite(there) and np.sign(there) != np.sign(first):
                 root = optimize.brentq(imbalance, 0, amount, xtol=_TINY, rtol=1e-12, disp=False)
                 return root * self.shifts[k]
         return None

@@ -79,6 +79,7 @@ class Equations:
     given: Given
     jacobian: Sum
     constants: FreeConstants | None = None
+    load_factor = 1.0  # the c of a problem, by which its residual exceeds the units of f
 
     def __init__(
         self, space: Space, u: dolfinx.fem.Function, terms: list[Term], holders: Holders,

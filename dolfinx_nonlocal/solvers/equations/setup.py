@@ -116,6 +116,10 @@ def make_equations(
 ) -> Equations:  # fmt: skip
     """`inner` has the unknowns of a component with exterior data."""
     holders, comm, (is_inside,) = _holders(terms, w), inner.comm, inner.is_unknown
+    if all(term.component is None for term in terms) and not (
+        form is not None and w in form.coefficients()
+    ):
+        raise ValueError("F does not contain u. Pass as u the Function that is to be solved for.")
     is_free = np.ones((len(scalar_parts(w)), len(is_inside)), bool)
     is_free[list(holders)], tests = is_inside, list(range(len(is_free)))
     if form is not None and (bounds or on_any_rank(comm, not is_inside.all())):

@@ -28,29 +28,41 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
     if not equations.local.is_linear:  # its load shows where u is flat
         level = -constants.centring(at.x.array_r)
         loads = loads + np.nan_to_num(abs(equations.local_residual(equations.rows.vector(level))))
-    sizes = 10 * tol * (loads + np.abs(at.local) + np.abs(at.residual))
-    sizes += _ROUNDING * equations.weights @ heights
+    has_kernel = any(term.traits.is_compact for term in equations.active)
+    residual, weights = at.residual, equations.weights
+    if not (has_kernel or equations.limits) and equations.jacobian.is_symmetric:
+        # The pairs cancel in each test, so their rounding need not blur it.
+        residual, weights = -equations.drive_at(at), equations.local_weights
+    sizes = 10 * tol * (loads + np.abs(at.local) + np.abs(at.residual) * (residual is at.residual))
+    sizes += _ROUNDING * weights @ heights
     stiffness = equations.local_weights.sum(axis=1)
     allowed, blur = sum_over_ranks(comm, np.abs(constants.tests) @ np.c_[sizes, stiffness]).T
-    imbalances = constants.imbalances(equations.bounds.unblocked(at.x, at.residual))
+    imbalances = constants.imbalances(equations.bounds.unblocked(at.x, residual))
     k = int(np.argmax(np.abs(imbalances) - allowed))
     if not abs(imbalances[k]) > allowed[k]:
         return None
 
     def residual_after(shift: np.ndarray) -> np.ndarray:
         moved = equations.rows.vector(at.x.array_r + shift)
+        if has_kernel:  # which notices a constant
+            return equations.bounds.unblocked(moved, equations.evaluate(moved).residual)
         change = equations.oriented(equations.local_residual(moved) - at.local)
-        return equations.bounds.unblocked(moved, at.residual + change)
+        return equations.bounds.unblocked(moved, residual + change)
 
     if equations.local.sees_u:
         # Beyond this, the rounding of F would hide the imbalance.
         most = abs(imbalances[k]) / (1e3 * _ROUNDING * blur[k]) if blur[k] else np.inf
         if (shift := constants.balancing(k, residual_after, heights.max() or 1, most)) is not None:
             return equations.rows.vector(at.x.array_r + shift)
+    where, space = "Ω", equations.space
+    if len(imbalances) > space.block_size:
+        dofs = space.dof_of_row[constants.shifts[k] * constants.masses > 0][:1]
+        points = [x for own in comm.allgather(list(map(space.point_of, dofs))) for x in own]
+        where = f"the part of Ω that holds x = {points[0]}"
     raise NoSolutionError(
         "Nothing fixes the constant in u, so the loads and fluxes must balance, but they leave a "
-        f"mean of {-imbalances[k]:.3g} over Ω. Subtract that, hold u with dirichlet= or bcs=, or "
-        "add a term such as u*v*dx to F."
+        f"mean of {-imbalances[k] / equations.load_factor:.3g} over {where}. Subtract that from "
+        "the load, hold u with dirichlet= or bcs=, or add a term such as u*v*dx to F."
     )
 
 

@@ -11,6 +11,7 @@ from dolfinx_nonlocal.operators.base import Operator, Traits
 from dolfinx_nonlocal.operators.integrand import Integrand
 from dolfinx_nonlocal.operators.powers import power_integrand
 from dolfinx_nonlocal.solvers.equations.equations import Equations
+from dolfinx_nonlocal.solvers.equations.term import Term
 from dolfinx_nonlocal.solvers.history import IncompatibleDataError, Step
 
 _GROWTH = 10  # of the height, between two searches
@@ -33,31 +34,43 @@ class _SteepLimit(Operator):
 
 
 class WitnessSearch:
-    """For a graph under a load alone. It searches whenever the iterate has grown much taller."""
+    """For each graph that is alone with its load. It searches when that has grown much taller."""
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._height, terms = equations, np.inf, equations.active
-        is_graph = len(terms) == 1 and isinstance(terms[0].operator, MeanCurvature)
-        if is_graph and equations.traits is not None and not equations.local.sees_u:
-            self._height = equations.space.domain.geometry.diameter + equations.given.sizes[0]
+        self._equations, size = equations, equations.space.domain.geometry.diameter
+        self._heights = {
+            term: size + equations.given.sizes[term.equation]
+            for term in equations.nonlinear
+            if isinstance(term.operator, MeanCurvature) and term.equation == term.component
+            if equations.local.is_linear
+            if [other.equation for other in equations.active].count(term.equation) == 1
+        }
 
     def check(self, x: PETSc.Vec, history: list[Step]) -> None:
-        """Raise `IncompatibleDataError` if this iterate leads to a witness."""
-        equations, tallest = self._equations, x.norm(PETSc.NormType.INFINITY)
-        if not self._height < tallest < np.inf:
-            return
-        self._height, (term,) = _GROWTH * tallest, equations.active
+        """Raise `IncompatibleDataError` if this linearised iterate leads to a witness."""
+        equations = self._equations
+        for term, height in self._heights.items():
+            if height < (tallest := equations.largest(x.array_r)[term.equation]) < np.inf:
+                self._heights[term] = _GROWTH * tallest
+                if not equations.largest(equations.local_weights.sum(axis=1))[term.equation]:
+                    self._search(term, x.array_r / tallest, history)
+
+    def _search(self, term: Term, shape: np.ndarray, history: list[Step]) -> None:
+        equations, space = self._equations, term.space
+
+        def on_graph(at_rows: np.ndarray) -> PETSc.Vec:
+            return term.take(equations.space.spread(at_rows)[term.equation])
+
         assert isinstance(term.operator, MeanCurvature)
-        space, bounds = term.space, equations.bounds
         capacity = PairAssembler(_SteepLimit(term.operator), space, _TOL, "dense")
-        loads = space.unknowns.vector(equations.balanced(equations.drive) / term.factor)
-        sign = 1.0 if x.max()[1] == tallest else -1.0
-        may_grow = np.isinf(bounds.upper if sign > 0 else bounds.lower)
-        shape = np.maximum(sign * x.array_r / tallest, 0)
+        loads = equations.balanced(equations.drive) / term.factor
+        sign = 1.0 if on_graph(shape).max()[1] == 1 else -1.0
+        may_grow = np.isinf(equations.bounds.upper if sign > 0 else equations.bounds.lower)
+        shape = np.maximum(sign * shape, 0)
         # The best witness is the indicator of a set, which the iterate's level sets approach.
-        for candidate in (sign * loads.array_r > 0, shape > 0.5, shape > 0.9, shape):
-            witness = space.unknowns.vector(sign * candidate * may_grow)
-            if (load := loads.dot(witness)) > 0:
+        for candidate in (sign * loads > 0, shape > 0.5, shape > 0.9, shape):
+            witness = on_graph(sign * candidate * may_grow)
+            if (load := on_graph(loads).dot(witness)) > 0:
                 values = space.subdomain.values(witness)
                 borne = capacity.evaluate_once(values, capacity.zero_exterior()).energy
                 if load > _MARGIN * borne > 0:

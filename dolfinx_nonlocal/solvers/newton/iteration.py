@@ -241,6 +241,8 @@ class Newton(Callbacks):
         and again. So an unknown that a bound has just stopped is held for one step.
         """
         equations, residual = self._equations, self._equations.balanced(at.residual)
+        if equations.space.block_size > 1:
+            residual = self._progress.without_rounding(residual)
         if not equations.limits or self._direction is None or equations.jacobian.is_symmetric:
             return residual
         outward = -np.sign(self._direction.array_r)

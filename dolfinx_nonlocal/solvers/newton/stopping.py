@@ -17,6 +17,7 @@ from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank, s
 _EPSILON, _TINY = np.finfo(float).eps, np.finfo(float).tiny
 _ROUNDING = 64 * _EPSILON
 _STALLED = 1e-9  # a step beside the size of u, which may be no more than the rounding of a form
+_UNDERFLOWING = 1e-130  # a range below which the squares of its differences may
 _LEAST_RANGE = 1e-6  # of one among several components that tends to a constant, beside its size
 
 
@@ -61,6 +62,15 @@ class Progress:
             return 0.0
         return self.error if self.defect <= 0.1 else math.inf
 
+    def without_rounding(self, residual: np.ndarray) -> np.ndarray:
+        """0 in each component that has nothing else, and would drown one in smaller units."""
+        is_left = self._equations.largest(1.0 * (abs(residual) > self._noise)) > 0
+        return (
+            residual * is_left[self._equations.space.component_of_row]
+            if is_left.any()
+            else residual
+        )
+
     def is_rounding(self, residual: np.ndarray) -> bool:
         """Whether nothing else is left in a residual near the last iterate."""
         return not on_any_rank(self._equations.space.comm, not (abs(residual) <= self._noise).all())
@@ -77,9 +87,11 @@ class Progress:
         loads = equations.drive_sizes if self._has_stalled else equations.load_sizes
         self._noise = _ROUNDING * (weights @ sizes + loads + np.abs(at.local))
         least = _LEAST_RANGE * np.maximum(sizes, self._vanishing_sizes) * (len(ranges) > 1)
-        is_constant = ranges <= np.maximum(1e4 * _ROUNDING * sizes, _LEAST_RANGE * least)
+        is_constant = ranges <= np.maximum(
+            1e4 * _ROUNDING * sizes, _LEAST_RANGE * least + _UNDERFLOWING
+        )
         self.is_flat = all(is_constant[x.component] for x in equations.nonlinear if x.traits.kinked)
-        ranges = ranges + least + _TINY
+        ranges = ranges + least + _UNDERFLOWING
 
         excess, yardsticks = np.maximum(np.abs(residual) - self._noise, 0), weights @ ranges + _TINY
         shares = self._slope_shares(at, ranges)
@@ -127,12 +139,14 @@ class Progress:
         are lost in its rounding, which is how an equation without a solution ends.
         """
         equations, given = self._equations, self._equations.given
-        if equations.constants is not None:  # then the balance of the load is the test
+        # If a constant is free, the balance of the load is the test.
+        if equations.constants is not None or self._sizes.max() < _UNDERFLOWING:
             return 0.0
         in_contact = equations.largest(at.x.array_r * equations.bounds.is_touched(at.x))
         # A nonlinear form can hold u up by itself, as u³ − u does.
-        held = np.abs(given.baselines) + self._sizes * (not equations.local.is_linear)
-        data = equations.drive_sizes + equations.weights @ (given.sizes + in_contact)
+        held = self._sizes * (not equations.local.is_linear)
+        data = equations.load_sizes + np.abs(at.local) * (not equations.local.is_linear)
+        data += equations.weights @ (given.sizes + in_contact + abs(given.baselines))
         data += equations.local_weights @ held
         yardsticks = equations.weights @ self._sizes + _TINY
         sums = np.array(
