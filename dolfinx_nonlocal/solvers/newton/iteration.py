@@ -79,6 +79,8 @@ class Newton(Callbacks):
                 failure = self._solve_from(equations.bounds.clip(x.array_r))
                 if failure or not x.size:
                     return self.iterate.x, failure
+                if self._progress.fading <= self.snes.getTolerances()[2]:
+                    return equations.rows.vector(), failure  # what is left is only the guess
                 if (shifted := rebalanced(equations, self.iterate, self._tol)) is None:
                     x = centred(equations, self.iterate)
                     # A large constant in the guess has cost digits.

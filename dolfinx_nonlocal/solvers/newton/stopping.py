@@ -35,7 +35,9 @@ class Progress:
 
     def __init__(self, equations: Equations, x: PETSc.Vec, tol: float) -> None:
         self._equations, self._tol, first = equations, tol, equations.largest(x.array_r)
-        self._first_heights = first if equations.rests_at_baseline() and first.any() else None
+        is_excluded = equations.bounds.clip(np.zeros(x.local_size)).norm() > 0
+        may_fade = equations.rests_at_baseline() and first.any() and not is_excluded
+        self._first_heights = first if may_fade else None
         # A component without data of its own may tend to 0, while the others do not.
         has_data = (equations.largest(equations.drive) > 0) | (equations.given.sizes > 0)
         self._vanishing_sizes = np.where(has_data, 0, first)
