@@ -62,7 +62,8 @@ def assert_solves(case, values):
 def assert_same(case, values, expected, *guesses):
     """The first components must agree as well as quadrature allows."""
     tol = 30 * TOL / min(case.model.degree - 1 or 1, 1)
-    allowed = tol * abs(expected[0]).max()
+    # snes_stol is 1e-8 of the range of u, and g belongs to that range.
+    allowed = tol * abs(expected[0]).max() + 3e-8 * abs(case.g.size)
     if is_idle(case):
         allowed += 1e-7 * max(map(abs, (case.guess.size, *guesses)))
     distance = abs(values[0] - expected[0]).max()

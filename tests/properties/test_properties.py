@@ -36,6 +36,8 @@ def drawing(count, *strategies):
 @example(Case("rank one", F="reaction", f=Field(1)))
 @example(Case(boundary="neumann", F="periodic", guess=Field(0.7, "slope")))
 @example(Case(cells=32, bounds="lid", f=Field(1)))
+@example(Case(bounds="positive", g=Field(0.1), guess=Field(1e12)))
+@example(Case(bounds="obstacle", guess=Field(1e12)))
 @example(Case(boundary="neumann", F="cubic", bounds="box", f=Field(1)))
 @example(
     Case(
