@@ -35,6 +35,12 @@ def drawing(count, *strategies):
 @example(Case("saturating", f=Field(30)))
 @example(Case("rank one", F="reaction", f=Field(1)))
 @example(Case(boundary="neumann", F="periodic", guess=Field(0.7, "slope")))
+@example(
+    Case(
+        "diffusion", graded=True, collar=True, boundary="neumann", bounds="positive", F="cubic",
+        f=Field(-0.05, "bump"),
+    )
+)  # fmt: skip
 @example(Case(cells=32, bounds="lid", f=Field(1)))
 @example(Case(bounds="positive", g=Field(0.1), guess=Field(1e12)))
 @example(Case(bounds="obstacle", guess=Field(1e12)))

@@ -239,7 +239,9 @@ class Equations:
 
     def balanced(self, residual: np.ndarray) -> np.ndarray:
         """The part of a residual that a step can remove."""
-        return residual if self.constants is None else self.constants.balanced(residual)
+        if self.constants is None or self.limits:  # a bound may take up an imbalance
+            return residual
+        return self.constants.balanced(residual)
 
     def linearise(self, at: Iterate) -> Sum:
         """At the last evaluation. A Jacobian that has not changed stays the same object."""
