@@ -10,6 +10,7 @@ import numpy.typing as npt
 import ufl
 
 from dolfinx_nonlocal.assembly.local import check_integrals
+from dolfinx_nonlocal.assembly.storage.choice import require_room
 from dolfinx_nonlocal.data.fields import depends_on
 from dolfinx_nonlocal.data.load import load_vector
 from dolfinx_nonlocal.linalg.krylov import check_preconditioner
@@ -83,6 +84,8 @@ class NonlocalProblem(Solver):
         """It is the system c·term(operator, u, v, g) + F, with the load c∫fv."""
         assembler = assembler_for(self._operator)
         space, domain = assembler.space, assembler.space.domain
+        if assembler.storage == "dense" or not assembler.traits.is_compact:
+            require_room(assembler.storage, assembler.traits, space)  # before any solve
         check_preconditioner(self.requested_preconditioner, space)
         u = self._u = dolfinx.fem.Function(domain.V, name="u") if self._u is None else self._u
         domain.numbering.check_function(u)

@@ -122,6 +122,8 @@ def test_ambiguous_files_are_refused(session, tmp_path, arguments, message):
     ],
 )
 def test_other_formats_of_gmsh_whole_and_cut_short(session, tmp_path, suffix, options, omega):
+    if suffix == "cgns" and "Cgns" not in gmsh.option.getString("General.BuildOptions"):
+        pytest.skip("this gmsh was built without CGNS")
     path = write_squares(tmp_path / f"mesh.{suffix}", options)
     assert measures(meshes.read(COMM, path, omega)) == (2, 1, 3)
     content = path.read_bytes()
