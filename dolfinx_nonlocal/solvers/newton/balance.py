@@ -46,12 +46,12 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
         moved = equations.rows.vector(at.x.array_r + shift)
         if has_kernel:  # which notices a constant
             return equations.bounds.unblocked(moved, equations.evaluate(moved).residual)
-        change = equations.oriented(equations.local_residual(moved) - at.local)
-        return equations.bounds.unblocked(moved, residual + change)
+        before, after = map(equations.oriented, (at.local, equations.local_residual(moved)))
+        return equations.bounds.unblocked(moved, (residual - before) + after)
 
     if equations.local.sees_u:
         # Beyond this, the rounding of F would hide the imbalance.
-        most = abs(imbalances[k]) / (1e3 * _ROUNDING * blur[k]) if blur[k] else np.inf
+        most = abs(imbalances[k]) / blur[k] / (1e3 * _ROUNDING) if blur[k] else np.inf
         if (shift := constants.balancing(k, residual_after, heights.max() or 1, most)) is not None:
             return equations.rows.vector(at.x.array_r + shift)
     where, space = "Ω", equations.space

@@ -88,7 +88,7 @@ class Newton(Callbacks):
                     if (lost <= 1e3 * equations.ranges(x)).all():
                         return x, failure
                 x = x if shifted is None else shifted
-            return x, "SNES_DIVERGED_MAX_IT"
+            return x, LOST_DATA
         finally:
             self._report = None
             self.krylov.stop_economising()
