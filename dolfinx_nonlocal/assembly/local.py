@@ -1,6 +1,5 @@
 """A user's UFL form: checked against the unknowns, compiled and assembled by DOLFINx."""
 
-import warnings
 from collections import defaultdict
 
 import basix
@@ -16,6 +15,7 @@ from dolfinx_nonlocal.spaces.components import components_in
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.rows import Rows
 from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.checks import warn
 from dolfinx_nonlocal.support.parallel import on_any_rank
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
@@ -110,10 +110,9 @@ def check_integrals(F: ufl.Form, space: Space, is_tested: np.ndarray) -> None:
                 "ds is the boundary of the whole mesh, where u is given. For a flux or a Robin "
                 'condition, use boundary="neumann"; with tags, check that they mark such facets.'
             )
-        warnings.warn(
+        warn(
             f"The integral over {' and '.join(sorted(idle))} in F meets no unknown, so it has no "
-            f"effect. {remedy}",
-            stacklevel=5,
+            f"effect. {remedy}"
         )
 
 

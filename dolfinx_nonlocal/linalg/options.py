@@ -2,7 +2,6 @@
 
 import itertools
 import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from dolfinx_nonlocal.linalg.petsc_shell import cause_of, failure_behind
+from dolfinx_nonlocal.support.checks import warn
 
 _LINEAR_FAMILIES = ("ksp_", "pc_", "mg_", "sub_")
 _FAMILIES = ("snes_", "eps_", "st_", *_LINEAR_FAMILIES)
@@ -155,6 +155,4 @@ class Options:
         """Warn once, after a solve."""
         if unused := ", ".join(sorted(self._unused)):
             self._unused = set()
-            warnings.warn(
-                f"PETSc did not use these options; are they misspelt? {unused}", stacklevel=3
-            )
+            warn(f"PETSc did not use these options; are they misspelt? {unused}")

@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,7 +25,7 @@ from dolfinx_nonlocal.solvers.newton.start import starting_point
 from dolfinx_nonlocal.spaces.components import scalar_parts
 from dolfinx_nonlocal.spaces.solution import Jump, Solution, component_of
 from dolfinx_nonlocal.spaces.space import OnSpace
-from dolfinx_nonlocal.support.checks import real_in
+from dolfinx_nonlocal.support.checks import real_in, warn
 from dolfinx_nonlocal.support.parallel import raising_together
 from dolfinx_nonlocal.support.progress import progress
 from dolfinx_nonlocal.support.threads import blas_within_rank
@@ -132,10 +131,9 @@ class Solver(OnSpace, ABC):
     def read_data(self, *, in_time: bool = False) -> None:
         """Internal: hand all that may have changed to the equations, as each solve does first."""
         if not self.num_unknowns:
-            warnings.warn(
+            warn(
                 "There are no unknowns, so u is just its data: no vertex lies inside Ω. Refine the "
-                'mesh, or use boundary="jump".',
-                stacklevel=3,
+                'mesh, or use boundary="jump".'
             )
         if any(depends_on(x, part) for x in self._bounds or () for part in scalar_parts(self.u)):
             warn_that_it_contains_u("bounds")

@@ -58,6 +58,12 @@ def drawing(count, *strategies):
         F="stiff", guess=Field(1e12), units=Units(1e-12, 1e-3, equation=-1e6, partner=1e-9),
     )
 )  # fmt: skip
+@example(
+    Case(
+        "p 3", cells=32, graded=True, collar=True, solver="mixed", F="reaction", g=Field(30),
+        f=Field(30, "bump"), units=Units(1e-9, -1, equation=-1e-9, partner=1e-9),
+    )
+)  # fmt: skip
 def test_a_solve_leaves_a_small_residual_or_is_refused_by_name(case):
     event(checks.solves_or_refuses(case))
 

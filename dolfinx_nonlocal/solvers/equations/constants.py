@@ -6,7 +6,6 @@ remove is set aside, as a uniform load. In the end that *imbalance* must be negl
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +21,7 @@ from dolfinx_nonlocal.linalg.sums import Sum
 from dolfinx_nonlocal.solvers.equations.term import Term
 from dolfinx_nonlocal.spaces.boundary import connected_groups
 from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.checks import warn
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, largest_over_ranks, sum_over_ranks
 
 _ROUNDING = 1e-13  # of a row's sum, beside the sizes of its entries
@@ -204,10 +204,9 @@ def warn_of_idle_data(term: Term, has_local_links: bool) -> None:
     """If the g of a term on an enclosed space cannot act, nor a local form on the collar."""
     if not (term.space.row_of_node < 0).any():
         if term.g.any():
-            warnings.warn(IDLE_G, stacklevel=5)
+            warn(IDLE_G)
     elif not (has_local_links or reaches_data(term)):
-        warnings.warn(
+        warn(
             f"No pair of {term.operator} joins Ω to the cells of dirichlet=, so g does not hold u. "
-            "Mark cells that touch Ω, or that lie within the horizon.",
-            stacklevel=5,
+            "Mark cells that touch Ω, or that lie within the horizon."
         )

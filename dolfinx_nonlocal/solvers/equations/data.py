@@ -1,7 +1,6 @@
 """The values of u that are given at each solve: by exterior data, and by boundary conditions."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ from dolfinx_nonlocal.data.fields import depends_on
 from dolfinx_nonlocal.solvers.equations.term import Term
 from dolfinx_nonlocal.spaces.components import scalar_parts
 from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.checks import warn
 from dolfinx_nonlocal.support.parallel import concatenate_ranks, largest_over_ranks, on_any_rank
 
 _ROUNDING = 1e-10
@@ -92,11 +92,10 @@ def _read_g(term: Term, u: dolfinx.fem.Function) -> ExteriorData:
 
 def warn_that_it_contains_u(name: str) -> None:
     """For data that a user may take to follow the solution."""
-    warnings.warn(
+    warn(
         f"{name} contains u, but is read once, with the values that u has before the solve. A term "
         "that depends on the solution belongs in F. If the earlier values are meant, copy them "
-        "into another Function.",
-        stacklevel=5,
+        "into another Function."
     )
 
 
@@ -139,10 +138,9 @@ def known_values(term: Term, terms: list[Term]) -> np.ndarray:
     has_g = any(twin.baseline or twin.data_height for twin in twins)
     is_default = isinstance(spec.g, int) and spec.g == 0
     if is_default and has_g and values[space.row_of_node[: len(values)] < 0].any():
-        warnings.warn(
+        warn(
             "A term on a known function has g=0, but that function is not 0 outside Ω, and "
             "neither is the g of another term. Each term needs its own g=; if zero is meant, "
-            "write g=0.0.",
-            stacklevel=5,
+            "write g=0.0."
         )
     return values

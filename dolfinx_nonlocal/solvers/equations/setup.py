@@ -1,6 +1,5 @@
 """From a user's residual to the equations of a system."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,6 +23,7 @@ from dolfinx_nonlocal.spaces.components import (
 )
 from dolfinx_nonlocal.spaces.domain import Domain
 from dolfinx_nonlocal.spaces.space import Space
+from dolfinx_nonlocal.support.checks import warn
 from dolfinx_nonlocal.support.compat import constrains
 from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank
 
@@ -140,11 +140,10 @@ def make_equations(
     for term in terms:
         beyond = is_tested[term.spec.v_index] & ~is_inside & space.touches_omega[space.own_nodes]
         if not term.traits.is_compact and on_any_rank(comm, beyond.any()):
-            warnings.warn(
+            warn(
                 f"The term with {term.operator} is left out of the equations on ∂Ω of component "
                 f"{term.spec.v_index}, since it needs a test function that vanishes there. Give "
-                'that component a DirichletBC, or use boundary="jump" or "neumann".',
-                stacklevel=6,
+                'that component a DirichletBC, or use boundary="jump" or "neumann".'
             )
     return Equations(space, w, terms, holders, form, tests, bcs, bounds)
 

@@ -200,11 +200,13 @@ class Newton(Callbacks):
                 damping.aim(equations.unknowns_of(term, start.x), step, length)
             return self._at(equations.bounds.clip(start.x.array_r + length * direction.array_r))
 
-        if (weights := gradient_weights(equations)) is None:
-            self._length = backtrack(equations, self.snes.ksp, start, trial, is_rounding)
-        else:
+        if (weights := gradient_weights(equations)) is not None:
             tol = max((term.corrector.tol for term in self._dampings), default=self._tol)
             self._length = follow_energy(equations, weights, start, direction, trial, tol)
+        # Coupled components may have no energy, and then following one only crawls.
+        may_retry = equations.space.block_size > 1 and not equations.limits
+        if weights is None or (may_retry and self._length < fitted.CRAWLING):
+            self._length = backtrack(equations, self.snes.ksp, start, trial, is_rounding)
         y.scale(self._length)
         return True
 
