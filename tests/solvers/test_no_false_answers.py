@@ -252,3 +252,23 @@ def test_an_error_in_a_krylov_monitor_leaves_a_solver_that_works(pose):
         solver.solve()
     solver.solver.ksp.monitorCancel()
     assert error(at_vertices(domain, solver.solve()), scalar.solved(scalar.term(HALF))) < 1e-8
+
+
+@pytest.mark.parametrize("height", [1, 1e-6])
+def test_a_jacobian_that_is_singular_at_the_start_does_not_stop_the_porous_medium(height):
+    """The pressure m = u·|u| has no slope where u = 0. A linear solve finds the same m from u."""
+    domain = nl.meshes.interval(WORLD, -1, 1, h=1 / 40)
+    before = function(domain, lambda x: height * np.maximum(1 - 4 * x[0] ** 2, 0))
+    w = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
+    w.sub(0).interpolate(before)
+    (u, m), (v, q) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    dt = fem.Constant(domain.mesh, 0.05 / height)
+    F = ((u - before) / dt * v + (m - u * abs(u)) * q) * domain.dx
+    nl.System(F + nl.term(HALF, m, v), w, domain).solve()
+    load = (before - u) / dt * ufl.TestFunction(domain.V) * domain.dx
+    alone, _ = unknown(domain)
+    nl.System(nl.term(HALF, alone, ufl.TestFunction(domain.V)) - load, alone, domain).solve()
+    pressure = w.sub(1).collapse().x.array
+    assert 0.5 < WORLD.allreduce(pressure.max(initial=0), max) / height**2 < 1
+    gap = fem.assemble_scalar(fem.form((alone - m) ** 2 * domain.dx))
+    assert WORLD.allreduce(gap) ** 0.5 < 1e-6 * height**2

@@ -74,9 +74,16 @@ class Newton(Callbacks):
     def solve(self, x: PETSc.Vec, report: Report) -> tuple[PETSc.Vec, str]:
         """Iterate from `x`, reporting each step. Returns the last x, and why it failed if so."""
         equations, self._report = self._equations, report
+        may_nudge = not equations.local.is_linear
         try:
             for _ in range(_MOST_ROUNDS):
                 failure = self._solve_from(equations.bounds.clip(x.array_r))
+                if failure.startswith("KSP") and may_nudge:
+                    # The Jacobian may be singular by chance, as that of u·|u| is where u = 0.
+                    nudge = fitted.NUDGE * equations.sizes(self.iterate.x)
+                    x = self.iterate.x + self._rows.vector(nudge[equations.space.component_of_row])
+                    may_nudge = False
+                    continue
                 if failure or not x.size:
                     return self.iterate.x, failure
                 if self._progress.fading <= self.snes.getTolerances()[2]:

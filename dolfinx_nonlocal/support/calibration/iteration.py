@@ -7,6 +7,7 @@ FIRST_SOFTENING, SOFTENING_STAGE = 1e-2, 0.01
 # these. A narrower window costs more passes than it saves steps.
 TOO_SHORT, TOO_LONG = -0.85, 0.5
 CRAWLING = 1e-3  # a length below which several components try the residual in its place
+NUDGE = 0.01  # of its size, by which u is raised once where a linear solve has failed
 # Times the tolerance: the share of a cell over which a lower jump is spread. That moves the
 # solution by less than the tolerance times the size of a cell.
 WALL_WIDTH = 3.0
