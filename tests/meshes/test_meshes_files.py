@@ -122,8 +122,9 @@ def test_ambiguous_files_are_refused(session, tmp_path, arguments, message):
     ],
 )
 def test_other_formats_of_gmsh_whole_and_cut_short(session, tmp_path, suffix, options, omega):
-    if suffix == "cgns" and "Cgns" not in gmsh.option.getString("General.BuildOptions"):
-        pytest.skip("this gmsh was built without CGNS")
+    built_with = gmsh.option.getString("General.BuildOptions").lower().split()
+    if suffix in ("cgns", "med") and suffix not in built_with:
+        pytest.skip(f"this gmsh was built without {suffix.upper()}")
     path = write_squares(tmp_path / f"mesh.{suffix}", options)
     assert measures(meshes.read(COMM, path, omega)) == (2, 1, 3)
     content = path.read_bytes()
