@@ -160,5 +160,6 @@ def test_thousands_of_problems_leak_neither_memory_nor_communicators():
         gc.collect()
         return psutil.Process().memory_info().rss
 
-    before = run(100)
-    assert run(2100) - before < 2100 * 4096
+    # A leak shows in every stretch, whereas the heap also grows by a few MB now and then.
+    growth = np.diff([run(100)] + [run(300) for _ in range(7)])
+    assert np.median(growth) < 300 * 2048, growth
