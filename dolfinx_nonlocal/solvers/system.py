@@ -7,6 +7,7 @@ import dolfinx
 import numpy.typing as npt
 import ufl
 
+from dolfinx_nonlocal.assembly.storage.choice import STORAGE_NAMES
 from dolfinx_nonlocal.linalg.krylov import PRECONDITIONERS
 from dolfinx_nonlocal.linalg.options import Options
 from dolfinx_nonlocal.solvers.equations import setup
@@ -66,7 +67,7 @@ class System(Solver):
     ) -> None:
         if not isinstance(F, Residual | ufl.Form):
             raise TypeError(f"F must be a sum of terms and UFL forms, not {type(F).__name__}.")
-        one_of("storage", storage, ("auto", "dense", "sparse", "hierarchical"))
+        one_of("storage", storage, STORAGE_NAMES)
         one_of("preconditioner", preconditioner, PRECONDITIONERS)
         self._F, self._u, self._inner = F, u, Space(domain, boundary, dirichlet)
         self._bcs = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)

@@ -23,6 +23,7 @@ _STORAGES: dict[str, type[Storage]] = {
     "sparse": SparseStorage,
     "hierarchical": HierarchicalStorage,
 }
+STORAGE_NAMES = ("auto", *_STORAGES)
 
 
 def _sparse_entries(space: Space, horizon: float) -> float:
@@ -73,7 +74,7 @@ def choose_storage(storage: str, traits: Traits, space: Space, needs_entries: bo
 
     A solver that `needs_entries` reads more of the matrix than its products and its diagonal.
     """
-    one_of("storage", storage, ("auto", *_STORAGES))
+    one_of("storage", storage, STORAGE_NAMES)
     if storage == "hierarchical" and not _compresses(traits):
         cause = "kink at u(x) = u(y)" if traits.kinked else "jump at the horizon"
         raise ValueError(f'This operator\'s {cause} does not compress; use storage="auto".')
