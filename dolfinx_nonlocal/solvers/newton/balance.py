@@ -5,9 +5,8 @@ from petsc4py import PETSc
 
 from dolfinx_nonlocal.solvers.equations.equations import Equations, Iterate
 from dolfinx_nonlocal.solvers.history import NoSolutionError
+from dolfinx_nonlocal.solvers.newton.stopping import ROUNDING
 from dolfinx_nonlocal.support.parallel import on_any_rank, sum_over_ranks
-
-_ROUNDING = 64 * np.finfo(float).eps
 
 
 def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | None:
@@ -34,7 +33,7 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
         # The pairs cancel in each test, so their rounding need not blur it.
         residual, weights = -equations.drive_at(at), equations.local_weights
     sizes = 10 * tol * (loads + np.abs(at.local) + np.abs(at.residual) * (residual is at.residual))
-    sizes += _ROUNDING * weights @ heights
+    sizes += ROUNDING * weights @ heights
     stiffness = equations.local_weights.sum(axis=1)
     allowed, blur = sum_over_ranks(comm, np.abs(constants.tests) @ np.c_[sizes, stiffness]).T
     imbalances = constants.imbalances(equations.bounds.unblocked(at.x, residual))
@@ -51,7 +50,7 @@ def rebalanced(equations: Equations, at: Iterate, tol: float) -> PETSc.Vec | Non
 
     if equations.local.sees_u:
         # Beyond this, the rounding of F would hide the imbalance.
-        most = abs(imbalances[k]) / blur[k] / (1e3 * _ROUNDING) if blur[k] else np.inf
+        most = abs(imbalances[k]) / blur[k] / (1e3 * ROUNDING) if blur[k] else np.inf
         if (shift := constants.balancing(k, residual_after, heights.max() or 1, most)) is not None:
             return equations.rows.vector(at.x.array_r + shift)
     where, space = "Ω", equations.space
@@ -73,6 +72,6 @@ def centred(equations: Equations, at: Iterate) -> PETSc.Vec:
     shift = equations.constants.centring(at.x.array_r + equations.baseline_of_row())
     x = equations.rows.vector(at.x.array_r + shift)
     sizes = equations.largest(np.abs(at.x.array_r) + np.abs(shift))
-    noise = 1e3 * _ROUNDING * (equations.local_weights @ sizes + np.abs(at.local))
+    noise = 1e3 * ROUNDING * (equations.local_weights @ sizes + np.abs(at.local))
     is_noticed = not (np.abs(equations.local_residual(x) - at.local) <= noise).all()
     return at.x if on_any_rank(equations.space.comm, is_noticed) else x

@@ -15,7 +15,7 @@ from dolfinx_nonlocal.spaces import slopes
 from dolfinx_nonlocal.support.parallel import largest_over_ranks, on_any_rank, sum_over_ranks
 
 _EPSILON, _TINY = np.finfo(float).eps, np.finfo(float).tiny
-_ROUNDING = 64 * _EPSILON
+ROUNDING = 64 * _EPSILON  # of a row of the residual, beside the sizes of its parts
 _STALLED = 1e-9  # a step beside the size of u, which may be no more than the rounding of a form
 _UNDERFLOWING = 1e-130  # a range below which the squares of its differences may
 _LEAST_RANGE = 1e-6  # of one among several components that tends to a constant, beside its size
@@ -87,10 +87,10 @@ class Progress:
             sizes = sizes + np.abs(equations.given.baselines)
         # Parts of a nonlinear form may cancel unseen. Only its size at 0 hints at theirs.
         loads = equations.drive_sizes if self._has_stalled else equations.load_sizes
-        self._noise = _ROUNDING * (weights @ sizes + loads + np.abs(at.local))
+        self._noise = ROUNDING * (weights @ sizes + loads + np.abs(at.local))
         least = _LEAST_RANGE * np.maximum(sizes, self._vanishing_sizes) * (len(ranges) > 1)
         is_constant = ranges <= np.maximum(
-            1e4 * _ROUNDING * sizes, _LEAST_RANGE * least + _UNDERFLOWING
+            1e4 * ROUNDING * sizes, _LEAST_RANGE * least + _UNDERFLOWING
         )
         self.is_flat = all(is_constant[x.component] for x in equations.nonlinear if x.traits.kinked)
         ranges = ranges + least + _UNDERFLOWING
@@ -107,11 +107,11 @@ class Progress:
             self._setbacks += now[1] >= then[1]
             rate = min((now / np.maximum(then, _TINY)).max(), 0.99)
             changes = equations.largest(step.array_r)
-            self.step = (np.maximum(changes - _ROUNDING * sizes, 0) / ranges).max()
+            self.step = (np.maximum(changes - ROUNDING * sizes, 0) / ranges).max()
             self.error = self.step * rate / (1 - rate) if rate else 0.0
             self._has_stalled = self._setbacks >= 2 and (changes <= _STALLED * sizes).all()
             # A form such as exp(u) − 1 rounds more than its Jacobian shows, once u is tiny.
-            if self._setbacks >= 2 and changes.max() <= _ROUNDING and not equations.local.is_linear:
+            if self._setbacks >= 2 and changes.max() <= ROUNDING and not equations.local.is_linear:
                 self.defect = self.error = 0.0
         if not self.defect and (is_constant.all() or not self._largest(abs(residual))[0]):
             self.error = 0.0
